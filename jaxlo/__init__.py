@@ -1,0 +1,30 @@
+"""Discrete optimisation with linkage learning, in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxlo.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxlo import algorithms, linkage, operators, problems
+    from jaxlo.engine.result import Result
+    from jaxlo.engine.solve import solve
+    from jaxlo.formats.load import load
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Result", "algorithms", "linkage", "load", "operators", "problems", "solve"]
+
+# Names are imported on first use, so that `jaxlo --help` does not wait for JAX.
+_HOMES = {"Result": "engine.result", "solve": "engine.solve", "load": "formats.load"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxlo.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"jaxlo.{name}")
+    raise AttributeError(f"module 'jaxlo' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

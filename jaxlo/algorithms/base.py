@@ -1,0 +1,65 @@
+"""What the engine asks of an algorithm."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlo.errors import InputError
+from jaxlo.ledger import Ledger
+from jaxlo.problems.base import Problem
+
+Capacity = tuple[int, ...]
+
+
+class Algorithm(ABC):
+    """Frozen settings, with `init` and `step` for one run.
+
+    Both are pure functions, to be called under `jax.enable_x64()`. A state is a NamedTuple of
+    arrays with a field `ledger`.
+    """
+
+    @abstractmethod
+    def init(
+        self,
+        problem: Problem,
+        key: Array,
+        ledger: Ledger | None = None,
+        initial: Array | None = None,
+        capacity: Capacity | None = None,
+    ) -> Any:
+        """The state before the first step. `initial` is uint8 [k, n]: solutions to start from."""
+
+    @abstractmethod
+    def step(self, problem: Problem, state: Any) -> Any:
+        """A short piece of work. Call it while `state.ledger.stop` is 0 and no buffer is `full`."""
+
+    @abstractmethod
+    def longest_step(self, problem: Problem) -> int:
+        """The most improvements of the best score that one step can make."""
+
+    def check(self, problem: Problem, initial_count: int) -> None:  # noqa: B027
+        """Raise InputError if the settings do not suit the problem."""
+
+    def capacity(self, problem: Problem) -> Capacity:
+        """The first lengths of the buffers that can grow."""
+        return ()
+
+    def full(self, state: Any) -> Array:
+        """bool [len(capacity)]: the buffers to lengthen, with zeros, before the next step."""
+        return jnp.zeros(0, bool)
+
+    def grown(self, capacity: Capacity, full: tuple[bool, ...]) -> Capacity:
+        """The next lengths. Each change compiles the program again."""
+        return tuple(8 * length if f else length for length, f in zip(capacity, full, strict=True))
+
+    def scratch_bytes(self, problem: Problem) -> int:
+        """The memory that a step needs beside the state."""
+        return 0
+
+
+def check_switches(settings: object, *names: str) -> None:
+    for name in names:
+        if not isinstance(getattr(settings, name), bool):
+            raise InputError(f"{name} must be true or false, not {getattr(settings, name)!r}")

@@ -1,0 +1,271 @@
+"""GOMEA and CGOMEA (Dushatskiy et al. 2024), under any of the four population schemes."""
+
+import dataclasses
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlo import bits, loops, rng
+from jaxlo.algorithms.base import Algorithm, Capacity, check_switches
+from jaxlo.algorithms.modelling import Model, Modelling
+from jaxlo.algorithms.populations import Populations
+from jaxlo.algorithms.pyramid import Pyramid, next_level
+from jaxlo.algorithms.scheme import Round, Scheme
+from jaxlo.errors import InputError, check_choice, whole_number
+from jaxlo.ledger import Ledger
+from jaxlo.linkage.tree import MOST_GENES
+from jaxlo.operators.climbing import climb_once
+from jaxlo.operators.donors import Donors
+from jaxlo.operators.mixing import Mixing, optimal_mixing
+from jaxlo.operators.pools import Individual, Pools
+from jaxlo.problems.base import Problem
+
+_FIRST_LEVELS = 32
+
+
+class State(NamedTuple):
+    ledger: Ledger
+    key: Array  # uint64 []: the present round's
+    pools: Pools
+    model: Model
+    notes: Any  # the scheme's
+    round: Round
+    done: Array  # int32 []: individuals finished in this round
+    modelled: Array  # bool []: whether the family is this round's
+    individual: Individual  # the one being worked on
+    passes: Array  # int32 []: the hill climber's passes over it so far
+    ready: Array  # bool []: whether it is finished
+    initial: Array  # uint8 [k, n]
+    created: Array  # int32 []: how many of the initial solutions have been used
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GOMEA(Algorithm):
+    """The defaults are the paper's best settings for one population (its Table 1)."""
+
+    scheme: str = "single"  # or "ims", "p3", "p3mi"
+    population_size: int | None = None  # 128 for "single"; the first population's 2 for "ims"
+    max_generations: int = 200  # of one population
+    conditional: bool = False  # CGOM
+    threshold: float = 0.8  # CGOM's λ
+    forced_improvement: bool = True
+    exhaustive_donors: bool = True
+    climber: str = "single"  # SIHC; or "exhaustive" for EHC, or "none"
+    linkage: str | Sequence[Sequence[int]] = "tree"  # or "graph", "univariate", or subsets
+    similarity: str = "nmi"  # or "mi"
+    filtered: bool = True
+    order: str = "ascending"  # or "random"
+    tournament: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("scheme", self.scheme, ("single", "ims", "p3", "p3mi"))
+        check_choice("climber", self.climber, ("single", "exhaustive", "none"))
+        check_choice("similarity", self.similarity, ("nmi", "mi"))
+        check_choice("order", self.order, ("ascending", "random"))
+        check_switches(
+            self, "conditional", "forced_improvement", "exhaustive_donors", "filtered", "tournament"
+        )
+        if not isinstance(self.threshold, numbers.Real) or not 0 <= self.threshold <= 1:
+            raise InputError(f"threshold must be a number from 0 to 1, not {self.threshold!r}")
+        self._set("max_generations", whole_number("max_generations", self.max_generations, 1, 2**30))
+        if self.population_size is not None:
+            if self._is_pyramid:
+                raise InputError(f"the scheme {self.scheme} has no population_size")
+            self._set("population_size", whole_number("population_size", self.population_size, 2, 2**30))
+        if isinstance(self.linkage, str):
+            check_choice("linkage", self.linkage, ("tree", "graph", "univariate"))
+        else:
+            self._set("linkage", _checked_subsets(self.linkage))
+        if self.conditional and self.linkage not in ("tree", "graph"):
+            raise InputError("CGOM needs the similarities of linkage 'tree' or 'graph'; set conditional=false")
+
+    def check(self, problem: Problem, initial_count: int) -> None:
+        if self.linkage in ("tree", "graph") and problem.size > MOST_GENES:
+            raise InputError(
+                f"a linkage tree of {problem.size} genes would need "
+                f"{self.scratch_bytes(problem) / 1e9:,.0f} GB, and the limit is {MOST_GENES} genes; "
+                "use the algorithm 'ils'"
+            )
+        if self.linkage == "graph" and not problem.has_structure:
+            raise InputError(f"linkage 'graph' needs an interaction graph, and {problem.name} is a black box")
+        if not isinstance(self.linkage, str) and (top := max(map(max, self.linkage))) >= problem.size:
+            raise InputError(f"linkage names gene {top}, but the genes are 0 to {problem.size - 1}")
+        if self.scheme == "single" and initial_count > self._first_size:
+            raise InputError(f"{initial_count} initial solutions do not fit a population of {self._first_size}")
+
+    def init(
+        self,
+        problem: Problem,
+        key: Array,
+        ledger: Ledger | None = None,
+        initial: Array | None = None,
+        capacity: Capacity | None = None,
+    ) -> State:
+        ledger = Ledger.open(problem) if ledger is None else ledger
+        blocks, levels = capacity or self.capacity(problem)
+        model_key, key = rng.split(rng.as_key(key))
+        notes, first_round = self._scheme.start(blocks)
+        zero = jnp.int32(0)
+        return State(
+            ledger=ledger,
+            key=key,
+            pools=Pools.empty(self._scheme.pool_count(levels), blocks, problem.words),
+            model=self._modelling.start(problem, levels if self._scheme.reuses_counts else 1, model_key),
+            notes=notes,
+            round=first_round,
+            done=zero,
+            modelled=jnp.bool_(False),
+            individual=Individual(jnp.zeros(problem.words, jnp.uint64), jnp.int64(0), zero),
+            passes=zero,
+            ready=jnp.bool_(False),
+            initial=jnp.zeros((0, problem.size), jnp.uint8) if initial is None else initial,
+            created=zero,
+        )
+
+    def step(self, problem: Problem, state: State) -> State:
+        """One pass of the hill climber, or one model, or the mixing of one individual."""
+        tasks = [lambda s: self._create(problem, s), lambda s: self._mix(problem, s)]
+        task = jnp.where(state.round.creating, 0, 1)
+        if self._modelling.learns:
+            tasks.insert(0, lambda s: self._learn(problem, s))
+            task = jnp.where(state.round.creating | state.modelled, task + 1, 0)
+        state = loops.one_of(task, tasks, state)
+        state = loops.when(state.ready, lambda s: self._admit(problem, s), state)
+        return loops.when(state.done == state.round.size, self._advance, state)
+
+    def longest_step(self, problem: Problem) -> int:
+        subsets = 2 * problem.size if isinstance(self.linkage, str) else len(self.linkage)
+        return max(subsets, problem.size * problem.largest_alphabet) + 1
+
+    def capacity(self, problem: Problem) -> Capacity:
+        """Blocks of 64 solutions, and pyramid levels."""
+        if self.scheme == "single":
+            return 2 * bits.word_count(self._first_size) + 2, 1
+        blocks = max(2048 // problem.words, 256)
+        if self.scheme == "ims":
+            return max(blocks, 8 * bits.word_count(self._first_size)), 1
+        return blocks, _FIRST_LEVELS
+
+    def full(self, state: State) -> Array:
+        no_block = state.pools.taken + 2 > len(state.pools.columns)
+        if not self._is_pyramid:
+            return jnp.stack([no_block, jnp.bool_(False)])
+        levels = len(state.pools.sizes) - self._scheme.pool_count(0)
+        return jnp.stack([no_block, next_level(state.round) >= levels])
+
+    def grown(self, capacity: Capacity, full: tuple[bool, ...]) -> Capacity:
+        return capacity[0] * (8 if full[0] else 1), capacity[1] * (2 if full[1] else 1)
+
+    def scratch_bytes(self, problem: Problem) -> int:
+        if self.linkage not in ("tree", "graph"):
+            return 0
+        return problem.size**2 * (16 if problem.gene_bits == 1 else 32)
+
+    def _create(self, problem: Problem, state: State) -> State:
+        key = rng.fold(_individual_key(state), state.passes)
+        solution_key, climb_key = rng.split(key)
+        is_new = state.passes == 0
+        solution = rng.solution(solution_key, problem.alphabet)
+        if given := len(state.initial):
+            solution = jnp.where(state.created < given, loops.load(state.initial, state.created), solution)
+            state = state._replace(created=jnp.minimum(state.created + is_new, given))
+        solution = jnp.where(is_new, solution, problem.unpack(state.individual.genome))
+        tracker = problem.track(solution)
+
+        def evaluate(scored: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
+            score = problem.tracked_score(tracker)
+            return score, scored[1].count(score).keep(solution, score)
+
+        before, ledger = loops.when(is_new, evaluate, (state.individual.score, state.ledger))
+        climbed, score = tracker, before
+        if self.climber != "none":
+            climbed, score, ledger = climb_once(problem, tracker, before, ledger, climb_key)
+        again = (score > before) & (self.climber == "exhaustive")
+        return state._replace(
+            ledger=ledger,
+            individual=Individual(problem.pack(climbed.solution), score, jnp.int32(0)),
+            passes=jnp.where(again, state.passes + 1, 0),
+            ready=~again,
+        )
+
+    def _learn(self, problem: Problem, state: State) -> State:
+        key = rng.fold(state.key, 1)
+        model, modelled = self._modelling.learn(problem, state.model, state.pools, state.round, key)
+        return state._replace(model=model, modelled=modelled)
+
+    def _mix(self, problem: Problem, state: State) -> State:
+        pools, round_ = state.pools, state.round
+        itself = pools.size(round_.donors) if self._is_pyramid else state.done
+        child, ledger = optimal_mixing(
+            problem,
+            pools.member(round_.parents, state.done),
+            Donors(pools, round_.donors, itself),
+            state.model.family,
+            state.ledger,
+            _individual_key(state),
+            Mixing(self.conditional, self.exhaustive_donors, self.forced_improvement, self.order == "random"),
+        )
+        return state._replace(ledger=ledger, individual=child, ready=jnp.bool_(True))
+
+    def _admit(self, problem: Problem, state: State) -> State:
+        pools = state.pools.append(state.round.offspring, state.individual)
+        notes, pools = self._scheme.admit(problem, state.notes, pools, state.round, state.individual)
+        return state._replace(pools=pools, notes=notes, done=state.done + 1, ready=jnp.bool_(False))
+
+    def _advance(self, state: State) -> State:
+        notes, round_, ledger = self._scheme.advance(state.notes, state.pools, state.round, state.ledger)
+        model = state.model
+        if not self._scheme.reuses_counts:
+            model = model._replace(counted=jnp.zeros_like(model.counted))
+        return state._replace(
+            ledger=ledger,
+            key=rng.fold(state.key, 0),
+            pools=state.pools.clear(round_.offspring),
+            model=model,
+            notes=notes,
+            round=round_,
+            done=jnp.int32(0),
+            modelled=jnp.bool_(False),
+        )
+
+    @property
+    def _is_pyramid(self) -> bool:
+        return self.scheme in ("p3", "p3mi")
+
+    @property
+    def _first_size(self) -> int:
+        return self.population_size or (128 if self.scheme == "single" else 2)
+
+    @property
+    def _scheme(self) -> Scheme:
+        if self._is_pyramid:
+            return Pyramid(self.scheme == "p3mi", reuses_counts=not self.tournament)
+        return Populations(self._first_size, self.max_generations, self.scheme == "ims")
+
+    @property
+    def _modelling(self) -> Modelling:
+        threshold = self.threshold if self.conditional else None
+        linkage: Any = self.linkage
+        return Modelling(linkage, self.similarity == "nmi", self.filtered, threshold, self.tournament)
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+
+def _individual_key(state: State) -> Array:
+    """Keys 0 and 1 of a round are for the next round and for the model."""
+    return rng.fold(state.key, 2 + state.done)
+
+
+def _checked_subsets(subsets: Any) -> tuple[tuple[int, ...], ...]:
+    try:
+        family = tuple(tuple(whole_number("a gene in linkage", g, 0) for g in s) for s in subsets)
+    except TypeError as error:
+        raise InputError(f"linkage must be a name or a list of lists of genes, not {subsets!r}") from error
+    if not family or not all(family):
+        raise InputError("linkage needs at least one subset, and none may be empty")
+    return family

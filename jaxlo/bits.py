@@ -1,0 +1,141 @@
+"""Solutions and sets of genes packed into uint64 words.
+
+A gene takes `width` bits: 1, 2, 4 or 8. A packed solution is called a genome. A mask has all the
+bits of its genes set, so that comparing and copying genes is the same for every alphabet.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlo import loops
+from jaxlo.loops import Index
+
+T = TypeVar("T")
+
+WORD = 64
+NONE = np.uint64(0)
+ONE = np.uint64(1)
+ALL = ~NONE
+
+
+def word_count(genes: int, width: int = 1) -> int:
+    return -(-genes * width // WORD)
+
+
+def pack(values: Array, width: int = 1) -> Array:
+    """[..., n] values below 2**width -> uint64 [..., words]."""
+    *batch, genes = values.shape
+    words, per_word = word_count(genes, width), WORD // width
+    padded = jnp.pad(values, [(0, 0)] * len(batch) + [(0, words * per_word - genes)])
+    fields = padded.reshape(*batch, words, per_word).astype(jnp.uint64)
+    return union(fields << _shifts(width, fields.ndim), axis=-1)
+
+
+def pack_mask(members: Array, width: int) -> Array:
+    """bool [..., n] -> the mask uint64 [..., words] of the genes that are True."""
+    return pack(members, width) * np.uint64(2**width - 1)
+
+
+def unpack(words: Array, genes: int, width: int = 1) -> Array:
+    """uint64 [..., words] -> uint8 [..., genes]."""
+    fields = (words[..., None] >> _shifts(width, words.ndim + 1)) & np.uint64(2**width - 1)
+    return fields.astype(jnp.uint8).reshape(*words.shape[:-1], -1)[..., :genes]
+
+
+def field(words: Array, gene: Array, width: int = 1) -> Array:
+    """int32 []: one gene's value."""
+    bit = gene * width
+    word = loops.load(words, bit >> 6) >> (bit & 63).astype(jnp.uint64)
+    return (word & np.uint64(2**width - 1)).astype(jnp.int32)
+
+
+def union(words: Array, axis: int = 0) -> Array:
+    """The bitwise or along one axis."""
+    return lax.reduce(words, words.dtype.type(0), lax.bitwise_or, (axis % words.ndim,))
+
+
+def any_set(words: Array) -> Array:
+    return union(words) != 0
+
+
+def single(bit: Index) -> Array:
+    """uint64: the word with one bit set; no bit if `bit` is outside [0, 64)."""
+    return lax.shift_left(ONE, jnp.asarray(bit).astype(jnp.uint64))
+
+
+def lowest_bits(count: Array) -> Array:
+    """uint64: the word with its first `count` bits set, for any int32 count."""
+    return single(jnp.maximum(count, 0)) - ONE
+
+
+def popcount(word: Array) -> Array:
+    return lax.population_count(word).astype(jnp.int32)
+
+
+def lowest_set(word: Array) -> Array:
+    """int32: the position of the lowest set bit; 64 if there is none."""
+    return popcount(~word & (word - ONE))
+
+
+def nth_set(word: Array, rank: Array) -> Array:
+    """int32 []: the position of the set bit that has `rank` set bits below it."""
+    prefixes = ALL >> np.arange(WORD, dtype=np.uint64)
+    short = lax.population_count(word & prefixes) <= rank.astype(jnp.uint64)
+    return jnp.sum(short, dtype=jnp.int64).astype(jnp.int32)
+
+
+def first_bits(words: Array, width: int) -> Array:
+    """The lowest bit of each gene that has any bit set."""
+    for shift in (1, 2, 4):
+        if shift < width:
+            words = words | (words >> shift)
+    return words if width == 1 else words & (ALL // np.uint64(2**width - 1))
+
+
+def for_each_set(
+    words: Array,
+    body: Callable[[Array, T], T],
+    carry: T,
+    proceed: Callable[[T], Array] | None = None,
+) -> T:
+    """Run `body(position, carry)` for each set bit in order, as long as `proceed(carry)` holds.
+
+    Empty words cost nothing: a summary word says which of each 64 are not empty.
+    """
+    if len(words) > WORD:
+        groups = jnp.pad(words, (0, -len(words) % WORD)).reshape(-1, WORD)
+
+        def visit_group(group: Array, outer: T) -> T:
+            def shifted(bit: Array, inner: T) -> T:
+                return body(group * WORD * WORD + bit, inner)
+
+            return for_each_set(loops.load(groups, group), shifted, outer, proceed)
+
+        return loops.for_range(0, len(groups), visit_group, carry)
+
+    def first_word(occupied: Array) -> Array:
+        return jnp.where(occupied != 0, loops.load(words, lowest_set(occupied)), NONE)
+
+    def unfinished(loop: tuple[Array, Array, T]) -> Array:
+        return (loop[1] != 0) if proceed is None else (loop[1] != 0) & proceed(loop[2])
+
+    def visit(loop: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+        occupied, word, inner = loop
+        rest = word & (word - ONE)
+        if len(words) == 1:
+            return occupied, rest, body(lowest_set(word), inner)
+        inner = body(lowest_set(occupied) * WORD + lowest_set(word), inner)
+        later = occupied & (occupied - ONE)
+        more = rest != 0
+        return jnp.where(more, occupied, later), jnp.where(more, rest, first_word(later)), inner
+
+    occupied = union((words != 0).astype(jnp.uint64) << np.arange(len(words), dtype=np.uint64))
+    return loops.while_loop(unfinished, visit, (occupied, first_word(occupied), carry))[2]
+
+
+def _shifts(width: int, ndim: int) -> np.ndarray:
+    return np.arange(0, WORD, width, dtype=np.uint64).reshape((1,) * (ndim - 1) + (-1,))

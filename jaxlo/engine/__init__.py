@@ -1,0 +1,1 @@
+"""Runs algorithms: in chunks, in threads or in lanes, with limits and progress."""

@@ -1,0 +1,122 @@
+"""One call of `solve`, checked: what each run is given."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlo import rng
+from jaxlo.algorithms.base import Algorithm
+from jaxlo.errors import InputError, whole_number
+from jaxlo.problems.base import Problem
+from jaxlo.problems.units import UNREACHABLE
+
+DEFAULT_SECONDS = 30.0
+_MOST_RUNS = 10**7
+
+
+class Start(NamedTuple):
+    """The arguments of the compiled program that differ between runs."""
+
+    key: Any  # uint64 []
+    budget: Any  # int64 []
+    target: Any  # int64 []: a score
+    initial: Any  # uint8 [k, n]
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    problems: tuple[Problem, ...]  # one for all runs, or one each
+    algorithm: Algorithm
+    runs: int
+    seed: int
+    budget: int
+    targets: tuple[int, ...]  # one for each problem
+    time_limit: float | None
+    initial: np.ndarray  # uint8 [1 or runs, k, n]
+
+    def problem(self, run: int) -> Problem:
+        return self.problems[run % len(self.problems)]
+
+    def start(self, run: int) -> Start:
+        target, initial = self.targets[run % len(self.targets)], self.initial[run % len(self.initial)]
+        return Start(rng.run_key(self.seed, run), np.int64(self.budget), np.int64(target), initial)
+
+
+def make_job(
+    problem: Problem | Sequence[Problem],
+    algorithm: Algorithm,
+    runs: int | None,
+    seed: int,
+    max_evaluations: int | None,
+    target: float | None,
+    time_limit: float | None,
+    initial: ArrayLike | None,
+) -> Job:
+    problems = _checked_problems(problem)
+    runs = len(problems) if runs is None else whole_number("runs", runs, 1, _MOST_RUNS)
+    if len(problems) not in (1, runs):
+        raise InputError(f"a list of {len(problems)} instances makes as many runs, not {runs}")
+    if target is not None and not _is_number(target):
+        raise InputError(f"target must be a number, not {target!r}")
+    if time_limit is not None and not (_is_number(time_limit) and time_limit > 0):
+        raise InputError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
+    if max_evaluations is None and target is None and time_limit is None:
+        time_limit = DEFAULT_SECONDS
+    budget = UNREACHABLE if max_evaluations is None else whole_number("max_evaluations", max_evaluations, 1)
+    starts = _checked_initial(problems, initial, runs)
+    algorithm.check(problems[0], starts.shape[1])
+    targets = tuple(_target_score(instance, target) for instance in problems)
+    return Job(problems, algorithm, runs, whole_number("seed", seed, 0, 2**128), budget, targets, time_limit, starts)
+
+
+def signature(tree: Any) -> tuple[Any, ...]:
+    """All that a compiled program depends on in a pytree of arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def _checked_problems(given: Any) -> tuple[Problem, ...]:
+    problems = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not problems:
+        raise InputError("the list of instances is empty")
+    for number, problem in enumerate(problems):
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"expected a Problem, not {type(problem).__name__}; make one with jaxlo.load or "
+                "jaxlo.problems.from_function"
+            )
+        if signature(problem) != signature(problems[0]):
+            raise InputError(
+                f"instance {number} ({problem.name}) differs from the first in kind, or in its "
+                "number of genes, edges or terms; solve it on its own"
+            )
+    return problems
+
+
+def _checked_initial(problems: tuple[Problem, ...], initial: ArrayLike | None, runs: int) -> np.ndarray:
+    if initial is None:
+        return np.zeros((1, 0, problems[0].size), np.uint8)
+    starts = problems[0].check_solutions(initial)
+    if starts.ndim > 3 or (starts.ndim == 3 and len(starts) != runs):
+        raise InputError(f"initial must have the shape [n], [k, n] or [runs, k, n], not {starts.shape}")
+    for problem in problems[1:]:
+        if not np.array_equal(problem.alphabet, problems[0].alphabet):
+            problem.check_solutions(initial)
+    return starts[(None,) * (3 - starts.ndim)]
+
+
+def _target_score(problem: Problem, target: float | None) -> int:
+    """A run stops at the target, and where nothing better can exist."""
+    values = [value for value in (target, problem.optimum) if value is not None]
+    ceiling = UNREACHABLE if problem.ceiling is None else problem.ceiling
+    return min([ceiling, *map(problem.units.threshold, values)])

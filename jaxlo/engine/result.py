@@ -1,0 +1,62 @@
+"""What `solve` returns."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlo.algorithms.base import Algorithm
+from jaxlo.engine.board import Board
+
+
+class History(NamedTuple):
+    """Every improvement of one run's best solution, from its first evaluation on."""
+
+    evaluations: np.ndarray  # int64 [improvements]: the evaluation that made it, counted from 1
+    values: np.ndarray  # [improvements]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """One entry for each run, in the problem's own units and sign."""
+
+    best_value: np.ndarray  # [runs]: int64 for an integer objective, else float64
+    best_solution: np.ndarray  # uint8 [runs, n]
+    feasible: np.ndarray  # bool [runs]
+    evaluations: np.ndarray  # int64 [runs]
+    evaluations_to_best: np.ndarray  # int64 [runs]
+    nan_evaluations: np.ndarray  # int64 [runs]: evaluations that gave NaN
+    stop: np.ndarray  # str [runs]
+    history: tuple[History, ...] = dataclasses.field(repr=False)
+    best_run: int  # the first run with the best solution of all
+    algorithm: Algorithm
+    mode: str
+    compile_seconds: float
+    search_seconds: float
+
+
+def collect(board: Board, mode: str) -> Result:
+    seconds, job, records = board.search_seconds(), board.job, board.records
+    histories = []
+    for record in records:
+        evaluations, scores = np.concatenate(record.history).T
+        histories.append(History(evaluations, job.problem(record.run).units.value(scores)))
+    values = np.array([history.values[-1] for history in histories])
+    solutions = np.array([record.best_solution for record in records], np.uint8)
+    feasible = np.array([job.problem(run).feasible(x) for run, x in enumerate(solutions)])
+    merit = np.nan_to_num(job.problems[0].units.sign * values, nan=-np.inf)
+    return Result(
+        best_value=values,
+        best_solution=solutions,
+        feasible=feasible,
+        evaluations=np.array([record.evaluations for record in records], np.int64),
+        evaluations_to_best=np.array([history.evaluations[-1] for history in histories]),
+        nan_evaluations=np.array([record.nans for record in records], np.int64),
+        stop=np.array([record.stop.name.lower() for record in records]),
+        history=tuple(histories),
+        best_run=int(np.lexsort((-merit, ~feasible))[0]),
+        algorithm=job.algorithm,
+        mode=mode,
+        compile_seconds=board.compile_seconds,
+        search_seconds=seconds,
+    )

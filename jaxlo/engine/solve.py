@@ -1,0 +1,114 @@
+"""`solve`: many independent runs of one algorithm."""
+
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+from numpy.typing import ArrayLike
+
+from jaxlo.algorithms.base import Algorithm
+from jaxlo.algorithms.presets import preset
+from jaxlo.engine import memory
+from jaxlo.engine.board import Board
+from jaxlo.engine.job import Job, make_job
+from jaxlo.engine.program import Layout
+from jaxlo.engine.progress import progress_bar
+from jaxlo.engine.result import Result, collect
+from jaxlo.engine.worker import Worker
+from jaxlo.errors import check_choice
+from jaxlo.problems.base import Problem
+
+_MOST_LANES = {"cpu": 64}
+_MOST_ACCELERATOR_LANES = 4096
+_REDRAW_SECONDS = 0.1
+
+
+def solve(
+    problem: Problem | Sequence[Problem],
+    algorithm: str | Algorithm = "auto",
+    *,
+    runs: int | None = None,
+    seed: int = 0,
+    max_evaluations: int | None = None,
+    target: float | None = None,
+    time_limit: float | None = None,
+    initial: ArrayLike | None = None,
+    mode: str = "auto",
+    progress: bool | None = None,
+) -> Result:
+    """Optimise a problem in independent runs. Ctrl-C returns what has been found.
+
+    Args:
+        problem: One problem, or a list of instances of one shape, which get a run each.
+        algorithm: A name, or a settings object from `jaxlo.algorithms`.
+        runs: 1 by default.
+        seed: Run i depends on the seed and on i alone.
+        max_evaluations: For each run.
+        target: A run stops at a value this good, and always at the problem's known optimum.
+        time_limit: Seconds for all the runs together, compilation aside. With no limit of any
+            of the three kinds, it is 30.
+        initial: Solutions to start from: [n] or [k, n] for every run, or [runs, k, n].
+        mode: "threads" runs one run on each core, and "batched" many in lockstep on each
+            device. The results are the same. "auto" takes threads on a CPU.
+        progress: Whether to draw a bar on standard error; by default, if that is a terminal.
+    """
+    check_choice("mode", mode, ("auto", "batched", "threads"))
+    settings = algorithm if isinstance(algorithm, Algorithm) else preset(algorithm)
+    job = make_job(problem, settings, runs, seed, max_evaluations, target, time_limit, initial)
+    devices = jax.local_devices()
+    if mode == "auto":
+        mode = "threads" if devices[0].platform == "cpu" else "batched"
+    with jax.enable_x64(True), progress_bar(progress) as redraw:
+        began = time.perf_counter()
+        layout, places, share = (_in_threads if mode == "threads" else _in_lanes)(job, devices)
+        board = Board(job, len(places) * (layout.lanes or 1), time.perf_counter() - began)
+        with board.compiling():
+            workers = [Worker(board, layout, device, share) for device in places]
+        _supervise(board, workers, redraw)
+    result = collect(board, mode)
+    if nans := int(result.nan_evaluations.sum()):
+        message = f"the objective was NaN in {nans:,} evaluations, which rank below all others"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return result
+
+
+def _in_threads(job: Job, devices: list[Any]) -> tuple[Layout, list[Any], int]:
+    """The layout, each worker's device, and each worker's memory."""
+    layout, usable = Layout.of(job), memory.usable_bytes(devices[0], 1)
+    fitting = memory.runs_that_fit(layout, usable)
+    if devices[0].platform != "cpu":
+        return layout, devices[: job.runs], usable
+    threads = min(job.runs, memory.cores(), fitting)
+    return layout, devices[:1] * threads, usable // threads
+
+
+def _in_lanes(job: Job, devices: list[Any]) -> tuple[Layout, list[Any], int]:
+    devices = devices[: job.runs]
+    layout = dataclasses.replace(Layout.of(job), shared_problem=len(job.problems) == 1)
+    usable = memory.usable_bytes(devices[0], len(devices))
+    most = _MOST_LANES.get(devices[0].platform, _MOST_ACCELERATOR_LANES)
+    lanes = min(math.ceil(job.runs / len(devices)), most, memory.runs_that_fit(layout, usable))
+    return dataclasses.replace(layout, lanes=lanes), devices, usable
+
+
+def _supervise(board: Board, workers: list[Worker], redraw: Callable[[Board], None]) -> None:
+    """Wait for the workers. This thread stays free, so that it can take Ctrl-C at any moment."""
+    with ThreadPoolExecutor(len(workers), thread_name_prefix="jaxlo") as threads:
+        try:
+            pending = {threads.submit(worker.work) for worker in workers}
+            while pending:
+                try:
+                    done, left = wait(pending, _REDRAW_SECONDS, FIRST_EXCEPTION)
+                    for future in done:
+                        future.result()
+                    pending = left
+                    redraw(board)
+                except KeyboardInterrupt:
+                    board.interrupted = True
+        finally:
+            board.interrupted = True  # after an error, this ends the other workers

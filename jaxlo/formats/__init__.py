@@ -1,0 +1,1 @@
+"""Files and specs to problems."""

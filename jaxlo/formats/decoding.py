@@ -1,0 +1,61 @@
+"""From a file's bytes to its text: compression and encodings, for every reader."""
+
+import codecs
+import gzip
+import lzma
+import zlib
+from pathlib import Path
+from typing import IO
+
+from jaxlo.errors import InputError
+
+MOST_BYTES = 2**31
+_MOST_EXPANSION = 500  # instance files shrink by about 3 to 20 times
+_ALWAYS_EXPANDED = 2**24
+_PIECE = 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """Bytes that are not UTF-8 become U+FFFD: harmless in a comment, and refused in data."""
+    data = _read_bytes(path)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2] and data[:2] != b"\0\0":
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    text = data.decode(encoding or "utf-8", errors="replace")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, line {line}: a zero byte; the file is damaged, or is not text")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            magic = file.peek(6)[:6]
+            if not magic.startswith((b"\x1f\x8b", b"\xfd7zXZ\0")):
+                return _read_up_to(path, file, MOST_BYTES, "is larger than 2 GiB, the limit")
+            most = min(MOST_BYTES, max(_ALWAYS_EXPANDED, _MOST_EXPANSION * path.stat().st_size))
+            opened = gzip.open(file) if magic[0] == 0x1F else lzma.open(file)  # noqa: SIM115
+            cause = f"expands past 2 GiB or {_MOST_EXPANSION} times its size, the limits"
+            with opened as expanded:
+                return _read_up_to(path, expanded, most, cause)  # type: ignore[arg-type]
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+        raise InputError(f"{path}: the compressed data is damaged or cut off ({error})") from error
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+
+
+def _read_up_to(path: Path, file: IO[bytes], most: int, cause: str) -> bytes:
+    pieces, total = [], 0
+    while piece := file.read(_PIECE):
+        pieces.append(piece)
+        total += len(piece)
+        if total > most:
+            raise InputError(f"{path}: the file {cause}")
+    return b"".join(pieces)

@@ -1,0 +1,99 @@
+"""Readers for lists of `i j value`: MAXCUT graphs, Ising spin glasses and sparse QUBOs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+
+from jaxlo.formats.source import Row, Source, number_array
+from jaxlo.problems.base import Problem
+from jaxlo.problems.graphs import MOST_GENES
+from jaxlo.problems.pairwise import ising_from_edges, maxcut, qubo
+
+MOST_ENTRIES = 10**9
+
+
+def read_maxcut(source: Source) -> Problem:
+    size, ends, weights = _read_counted(source, "edges")
+    return maxcut(ends, weights, n=size)
+
+
+def read_sparse(source: Source) -> Problem:
+    """One triangle of a symmetric matrix, so an entry off the diagonal counts twice."""
+    size, ends, values = _read_counted(source, "entries")
+    mirrored = ends[:, 0] != ends[:, 1]
+    places = np.concatenate([ends, ends[mirrored, ::-1]]).T
+    return qubo(scipy.sparse.coo_array((np.concatenate([values, values[mirrored]]), places), (size, size)))
+
+
+def read_ising(source: Source) -> Problem:
+    rows = source.data_rows()
+    first = source.take(rows, "the number of spins")
+    if len(first.cells) == 2 and first.cells[1].lower() != "nan":
+        return _read_with_ground_state(source, first, rows)
+    size = source.whole(first.line, source.expect(first, 1, "the number of spins")[0], "the number of spins", 1, MOST_GENES)
+    what = "the ground energy per spin"
+    second = source.take(rows, what)
+    energy = size * source.number(second.line, source.expect(second, 1, what)[0], what)
+    ends, couplings = read_entries(source, rows, size, first_index=1)
+    if not len(ends) or abs(energy) > 1.001 * np.abs(couplings, dtype=float).sum():
+        raise source.error(second.line, "the couplings cannot add up to this energy; is the file cut off?")
+    problem = ising_from_edges(size, ends, couplings)
+    # The energy is printed rounded, so it names the optimum only where energies are whole.
+    is_exact = problem.units.scale == 1 and abs(energy - round(energy)) < 0.1
+    return problem.replace(optimum=round(energy) if is_exact else None)
+
+
+def _read_with_ground_state(source: Source, first: Row, rows: Iterator[Row]) -> Problem:
+    energy, state = source.number(first.line, first.cells[0], "the ground energy"), first.cells[1]
+    if set(state) - {"0", "1"}:
+        raise source.error(first.line, "the ground state must be a string of 0 and 1")
+    second = source.take(rows, "the number of edges")
+    count = source.whole(second.line, source.expect(second, 1, "the number of edges")[0], "the number of edges", 0, MOST_ENTRIES)
+    problem = ising_from_edges(len(state), *read_entries(source, rows, len(state), 0, (count, "edges")))
+    actual = problem.evaluate([int(spin) for spin in state]).item()
+    if abs(actual - energy) > 1e-4 * max(abs(actual), 1) * (problem.units.scale != 1):
+        raise source.error(first.line, f"the ground state's energy is {actual}, not {energy}")
+    return problem.replace(optimum=actual)
+
+
+def _read_counted(source: Source, what: str) -> tuple[int, np.ndarray, np.ndarray]:
+    rows = source.data_rows()
+    header = source.take(rows, "the header 'n m'")
+    cells = source.expect(header, 2, f"the numbers of vertices and {what}")
+    size = source.whole(header.line, cells[0], "the number of vertices", 1, MOST_GENES)
+    count = source.whole(header.line, cells[1], f"the number of {what}", 0, MOST_ENTRIES)
+    return size, *read_entries(source, rows, size, 1, (count, what))
+
+
+def read_entries(
+    source: Source,
+    rows: Iterator[Row],
+    size: int,
+    first_index: int,
+    announced: tuple[int, str] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The remaining rows as ends [m, 2], counted from 0, and values [m]. No pair may come twice."""
+    lines, indices, values = [], [], []
+    last_index = size - 1 + first_index
+    for row in rows:
+        first, second, value = source.expect(row, 3, "two indices and a value")
+        indices.append(source.whole(row.line, first, "an index", first_index, last_index))
+        indices.append(source.whole(row.line, second, "an index", first_index, last_index))
+        values.append(source.number(row.line, value, "the value"))
+        lines.append(row.line)
+    if announced is not None and len(lines) != announced[0]:
+        line = lines[announced[0]] if len(lines) > announced[0] else source.last_line
+        raise source.error(line, f"the header announces {announced[0]} {announced[1]}, but there are {len(lines)}")
+    ends = np.array(indices, np.int64).reshape(-1, 2) - first_index
+    refuse_repeats(source, ends, lines)
+    return ends, number_array(values)
+
+
+def refuse_repeats(source: Source, ends: np.ndarray, lines: list[int]) -> None:
+    """A pair given twice could mean its sum, the later value or a mirror image."""
+    pairs = ends.min(axis=1) * (ends.max(initial=0) + 1) + ends.max(axis=1)
+    _, firsts, owners = np.unique(pairs, return_index=True, return_inverse=True)
+    if len(repeats := np.flatnonzero(firsts[owners] != np.arange(len(pairs)))):
+        earlier = lines[firsts[owners[repeats[0]]]]
+        raise source.error(lines[repeats[0]], f"this pair is already on line {earlier}; give each pair once")

@@ -1,0 +1,73 @@
+"""`load`: a file or a spec to a problem."""
+
+import itertools
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from jaxlo.errors import InputError, check_choice
+from jaxlo.formats.dimacs import dimacs_rows, read_cnf
+from jaxlo.formats.graphs import read_ising, read_maxcut, read_sparse
+from jaxlo.formats.nk import read_nk
+from jaxlo.formats.source import Source
+from jaxlo.formats.specs import GENERATORS, from_spec
+from jaxlo.problems.base import Problem
+
+READERS: dict[str, Callable[[Source], Problem]] = {
+    "maxcut": read_maxcut,
+    "nk": read_nk,
+    "ising": read_ising,
+    "cnf": read_cnf,
+    "sparse": read_sparse,
+}
+_SPEC = re.compile(r"[\w-]+:[^/\\]*")
+
+
+def load(source: str | os.PathLike[str], format: str | None = None) -> Problem:
+    """A problem from an instance file, or from a spec such as "trap:n=640".
+
+    The file's content decides its format, unless `format` names one.
+
+    >>> load("hiff:n=8").optimum
+    32
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"expected a path or a spec, not {type(source).__name__}")
+    if format is not None:
+        check_choice("format", format, READERS)
+    path = Path(source)
+    is_spec = isinstance(source, str) and (source in GENERATORS or _SPEC.fullmatch(source))
+    if is_spec and not os.path.isfile(path):
+        if format is not None:
+            raise InputError(f"{source} is a spec, and only a file has a format")
+        return from_spec(str(source))
+    text = Source(path)
+    try:
+        return READERS[format or _detect(text)](text).replace(name=path.name)
+    except InputError as error:
+        if str(error).startswith(str(path)):
+            raise
+        raise text.error(None, str(error)) from None
+
+
+def _detect(source: Source) -> str:
+    first = next(dimacs_rows(source), None)
+    if first is None:
+        raise source.error(None, "the file holds no numbers")
+    if first.cells[0].lower() == "p" and len(first.cells) > 1:
+        if (kind := first.cells[1].lower()) not in READERS:
+            raise source.error(first.line, f"the format {kind!r} is not one of {', '.join(READERS)}")
+        return kind
+    head = list(itertools.islice(source.data_rows(), 3))
+    widths = [sum(cell.lower() != "nan" for cell in row.cells) for row in head]
+    if widths[:2] in ([1, 1], [2, 1]):
+        return "ising"
+    if widths[::2] == [2, 2] and str(len(head[2].cells[0])) == head[1].cells[0] == str(widths[1] - 1):
+        return "nk"
+    if widths[:1] == [2]:
+        on_diagonal = (row.cells[0] == row.cells[1] for row in source.data_rows() if len(row.cells) == 3)
+        return "sparse" if ".sparse" in source.path.suffixes or any(on_diagonal) else "maxcut"
+    raise source.error(
+        first.line, f"this is not how any known format begins; name one of {', '.join(READERS)}"
+    )

@@ -1,0 +1,74 @@
+"""Specs such as "trap:n=640,k=5": a generator's name and its arguments."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from jaxlo.errors import InputError, check_choice
+from jaxlo.problems import benchmarks
+from jaxlo.problems.base import Problem
+
+GENERATORS: dict[str, Callable[..., Problem]] = {
+    "onemax": benchmarks.onemax,
+    "trap": benchmarks.trap,
+    "bimodal": benchmarks.bimodal,
+    "hiff": benchmarks.hiff,
+    "nk-s1": benchmarks.nk_s1,
+    "maxcut-torus": benchmarks.maxcut_torus,
+    "maxcut-dense": benchmarks.maxcut_dense,
+    "spin-glass": benchmarks.spin_glass,
+    "max3sat": benchmarks.max3sat,
+    "nk": benchmarks.nk,
+}
+
+
+def from_spec(spec: str) -> Problem:
+    name, _, rest = (part.strip() for part in spec.partition(":"))
+    try:
+        check_choice("problem", name, GENERATORS)
+        parameters = inspect.signature(GENERATORS[name]).parameters
+        arguments = parse_assignments([item for item in rest.split(",") if item.strip()])
+        for key in arguments:
+            check_choice("parameter", key, parameters)
+        for key, parameter in parameters.items():
+            if parameter.default is parameter.empty and key not in arguments:
+                raise InputError(f"{key} is missing; the form is {usage(name)}")
+        return GENERATORS[name](**arguments).replace(name=spec)
+    except InputError as error:
+        raise InputError(f"{spec}: {error}") from None
+
+
+def usage(name: str) -> str:
+    """The spec with its parameters and their defaults."""
+    parameters = inspect.signature(GENERATORS[name]).parameters.values()
+    items = (
+        f"{p.name}={'' if p.default in (p.empty, None) else str(p.default).lower()}"
+        for p in parameters
+        if p.name != "shuffle"
+    )
+    return f"{name}:{','.join(items)}"
+
+
+def parse_assignments(items: list[str]) -> dict[str, Any]:
+    """KEY=VALUE items as a dict of numbers, booleans and strings."""
+    assignments: dict[str, Any] = {}
+    for item in items:
+        key, equals, text = (part.strip() for part in item.partition("="))
+        if not equals or not text:
+            raise InputError(f"expected KEY=VALUE, not {item!r}")
+        if key in assignments:
+            raise InputError(f"{key} is given twice")
+        assignments[key] = _parse_value(text)
+    return assignments
+
+
+def _parse_value(text: str) -> Any:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    for kind in (int, float):
+        try:
+            number = kind(text)
+        except ValueError:
+            continue
+        return int(number) if number % 1 == 0 else number
+    return text

@@ -1,0 +1,106 @@
+"""The one place that counts evaluations, keeps the best solution and says when to stop."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlo import loops
+from jaxlo.loops import Index
+from jaxlo.problems.base import Problem
+from jaxlo.problems.units import NAN_SCORE, UNREACHABLE, UNSCORED
+
+
+class Stop(enum.IntEnum):
+    """Why a run ended. Results give the name in lower case."""
+
+    RUNNING = 0
+    TARGET = 1
+    EVALUATIONS = 2
+    TIME = 3
+    CONVERGED = 4
+    GENERATIONS = 5
+    MEMORY = 6
+    INTERRUPTED = 7
+
+
+class Ledger(NamedTuple):
+    """An operator asks for a score only while `running`, and passes each one to `count`.
+
+    Before its step ends, it passes the solution behind a new best score to `keep`. The two are
+    apart so that a climb need not copy its solution at every improvement.
+    """
+
+    budget: Array  # int64 []
+    target: Array  # int64 []: a score
+    verdict: Array  # int32 []: the algorithm's own Stop, if it has given up
+    evaluations: Array  # int64 []
+    nans: Array  # int64 []: evaluations that gave NaN
+    best_score: Array  # int64 []
+    kept_score: Array  # int64 []: the score of best_solution
+    best_solution: Array  # uint8 [n]
+    improvements: Array  # int32 []: rows in use in the history
+    history: Array  # int64 [room, 2]: the evaluation and the score of each new best
+
+    @classmethod
+    def open(
+        cls, problem: Problem, budget: Index = UNREACHABLE, target: Index = UNREACHABLE, room: int = 1
+    ) -> "Ledger":
+        """A ledger with nothing in it. Past `room` improvements, the last row is overwritten."""
+        if not jax.config.jax_enable_x64:
+            raise RuntimeError("jaxlo's operators use 64-bit integers: use `with jax.enable_x64():`")
+        return cls(
+            budget=jnp.int64(budget),
+            target=jnp.int64(target),
+            verdict=jnp.int32(Stop.RUNNING),
+            evaluations=jnp.int64(0),
+            nans=jnp.int64(0),
+            best_score=jnp.int64(UNSCORED),
+            kept_score=jnp.int64(UNSCORED),
+            best_solution=jnp.zeros(problem.size, jnp.uint8),
+            improvements=jnp.int32(0),
+            history=jnp.zeros((room, 2), jnp.int64),
+        )
+
+    @property
+    def running(self) -> Array:
+        """bool []: whether another evaluation is allowed."""
+        return (self.evaluations < self.budget) & (self.best_score < self.target)
+
+    @property
+    def stop(self) -> Array:
+        """int32 []: a Stop."""
+        spent = jnp.where(self.evaluations >= self.budget, int(Stop.EVALUATIONS), self.verdict)
+        return jnp.where(self.best_score >= self.target, int(Stop.TARGET), spent)
+
+    def count(self, score: Array) -> "Ledger":  # type: ignore[override]
+        """Enter one evaluation."""
+        evaluations = self.evaluations + 1
+
+        def note(notes: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows, history = notes
+            return rows + 1, loops.store(history, rows, jnp.stack([evaluations, score]))
+
+        notes = (self.improvements, self.history)
+        improvements, history = loops.when(score > self.best_score, note, notes)
+        return self._replace(
+            evaluations=evaluations,
+            nans=self.nans + (score == NAN_SCORE),
+            best_score=jnp.maximum(score, self.best_score),
+            improvements=improvements,
+            history=history,
+        )
+
+    def keep(self, solution: Array, score: Array) -> "Ledger":
+        """Keep a counted solution uint8 [n] if it beats the one that is kept."""
+        better = score > self.kept_score
+        return self._replace(
+            kept_score=jnp.maximum(score, self.kept_score),
+            best_solution=jnp.where(better, solution, self.best_solution),
+        )
+
+    def give_up(self, condition: Array, reason: Stop) -> "Ledger":
+        """End the run between two steps, if the condition holds."""
+        return self._replace(verdict=jnp.where(condition, int(reason), self.verdict))

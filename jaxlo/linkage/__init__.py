@@ -1,0 +1,23 @@
+"""Linkage models: pure functions from solutions to similarities, trees and families of subsets."""
+
+from jaxlo.linkage.family import (
+    Family,
+    given_family,
+    tree_family,
+    univariate_family,
+    with_conditions,
+)
+from jaxlo.linkage.similarity import ONE, mutual_information
+from jaxlo.linkage.tree import Tree, linkage_tree
+
+__all__ = [
+    "ONE",
+    "Family",
+    "Tree",
+    "given_family",
+    "linkage_tree",
+    "mutual_information",
+    "tree_family",
+    "univariate_family",
+    "with_conditions",
+]

@@ -1,0 +1,140 @@
+"""Mutual information between all pairs of genes.
+
+Entropies are sums from an integer table of c log c, and similarities are int32 with ONE for 1.
+So equal statistics give equal similarities to the bit, in every mode and for any gene order.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlo import bits, loops
+from jaxlo.loops import Index, gather
+
+ONE = 2**26
+OWN = -1  # on the diagonal: a gene is not its own neighbour
+_BIT = 2**26  # the entropy tables' unit
+
+
+def columns_of(flags: Array) -> Array:
+    """bool [64, n] -> uint64 [n]: for each gene, one bit for each of 64 solutions."""
+    return bits.union(flags.astype(jnp.uint64) << np.arange(bits.WORD, dtype=np.uint64)[:, None])
+
+
+def pair_counts(columns: Array) -> Array:
+    """uint64 [n] -> int32 [n, n]: in how many of 64 solutions both genes are 1."""
+    return bits.popcount(columns[:, None] & columns[None, :])
+
+
+def from_pair_counts(counts: Array, total: Array, most: int, normalised: bool) -> Array:
+    """int32 [n, n]: MI or NMI of binary genes, from the pair counts of `total` <= `most` rows."""
+    table = _count_logs(most)
+    size = len(counts)
+    ones = gather(counts.reshape(-1), jnp.arange(size, dtype=jnp.int32) * (size + 1))
+    whole = loops.load(table, total)
+    entropy = whole - gather(table, ones) - gather(table, total - ones)
+    first, second = ones[:, None], ones[None, :]
+    cells = (counts, first - counts, second - counts, total - first - second + counts)
+    joint = whole - sum(gather(table, cell) for cell in cells)
+    return _similarity(entropy, joint, total, normalised)
+
+
+def from_members(
+    members: Callable[[Array], Array],
+    total: Array,
+    most: int,
+    size: int,
+    alphabet: int,
+    normalised: bool,
+) -> Array:
+    """int32 [n, n]: MI or NMI for any alphabet. `members(b)` gives rows 64 b onwards, uint8 [64, n].
+
+    The sum of c log c over a pair's cells is also the sum of log c over its rows. Whichever of
+    the two is fewer is visited, so no table of alphabet² counts for each pair is ever held.
+    """
+    by_cell = total > alphabet**2
+    table = _count_logs(most)
+
+    def add_probe(probe: Array, sums: Array) -> Array:
+        row = loops.load(members(probe >> 6), probe & 63).astype(jnp.int32)
+        first = jnp.where(by_cell, probe // alphabet, row)
+        second = jnp.where(by_cell, probe % alphabet, row)
+
+        def add_block(block: Array, counts: Array) -> Array:
+            rows, present = members(block), bits.lowest_bits(total - block * bits.WORD)
+            left = columns_of(rows == first[None, :]) & present
+            right = columns_of(rows == second[None, :])
+            return counts + bits.popcount(left[:, None] & right[None, :])
+
+        counts = loops.for_range(0, (total + 63) >> 6, add_block, jnp.zeros((size, size), jnp.int32))
+        return sums + gather(both_tables, counts + jnp.where(by_cell, 0, most + 1))
+
+    both_tables = np.concatenate([table, _logs(most)])
+    probes = jnp.minimum(total, alphabet**2)
+    sums = loops.for_range(0, probes, add_probe, jnp.zeros((size, size), jnp.int64))
+    joint = loops.load(table, total) - sums
+    entropy = gather(joint.reshape(-1), jnp.arange(size, dtype=jnp.int32) * (size + 1))
+    return _similarity(entropy, joint, total, normalised)
+
+
+def mutual_information(solutions: Array, alphabet: int = 2, normalised: bool = False) -> Array:
+    """int32 [n, n]: the similarity of the genes of uint8 [rows, n], in units of 1 / ONE."""
+    count, size = solutions.shape
+    blocks = jnp.pad(solutions, ((0, -count % bits.WORD), (0, 0))).reshape(-1, bits.WORD, size)
+    members, total = functools.partial(loops.load, blocks), jnp.int32(count)
+    if alphabet > 2:
+        return from_members(members, total, count, size, alphabet, normalised)
+
+    def add_block(block: Array, counts: Array) -> Array:
+        return counts + pair_counts(columns_of(members(block) != 0))
+
+    counts = loops.for_range(0, len(blocks), add_block, jnp.zeros((size, size), jnp.int32))
+    return from_pair_counts(counts, total, count, normalised)
+
+
+def from_shared_terms(shared: Array) -> Array:
+    """int32 [n, n]: of the subfunctions that hold either gene, the share that hold both."""
+    size = len(shared)
+    own = gather(shared.reshape(-1), jnp.arange(size, dtype=jnp.int32) * (size + 1))
+    return _ratio(shared, own[:, None] + own[None, :] - shared)
+
+
+def _similarity(entropy: Array, joint: Array, total: Index, normalised: bool) -> Array:
+    """From entropies int64 [n] and [n, n], each multiplied by the number of rows."""
+    shared = entropy[:, None] + entropy[None, :] - joint
+    return _ratio(shared, joint if normalised else jnp.int64(total) * _BIT)
+
+
+def _ratio(part: Array, whole: Array) -> Array:
+    share = part.astype(jnp.float32) / jnp.maximum(whole, 1).astype(jnp.float32)
+    scaled = jnp.maximum((share * np.float32(ONE)).astype(jnp.int32), 0)
+    rows, columns = (lax.broadcasted_iota(jnp.int32, part.shape, axis) for axis in (0, 1))
+    return jnp.where(rows == columns, OWN, scaled)
+
+
+@functools.cache
+def _logs(most: int) -> np.ndarray:
+    """int64 [most + 1]: log2 c, and 0 for c = 0.
+
+    Each is the sum of its prime factors' rounded logs, so log ab = log a + log b exactly, and
+    independent genes have a mutual information of exactly 0.
+    """
+    logs = np.zeros(most + 1, np.int64)
+    composite = np.zeros(most + 1, bool)
+    for number in range(2, int(most**0.5) + 1):
+        if not composite[number]:
+            composite[number * number :: number] = True
+    for prime in np.flatnonzero(~composite)[2:].tolist():
+        power, log = prime, round(np.log2(prime) * _BIT)
+        while power <= most:
+            logs[power::power] += log
+            power *= prime
+    return logs
+
+
+def _count_logs(most: int) -> np.ndarray:
+    """int64 [most + 1]: c log2 c."""
+    return np.arange(most + 1) * _logs(most)

@@ -1,0 +1,219 @@
+"""Control flow and memory access for code that is written once, for one run.
+
+On their own these are plain `lax` loops and slices. Inside `lockstep` the same code drives many
+runs: all share each loop's trip count, and a run with nothing to do is masked. A large buffer
+must only ever change through `store`; it is then masked at the write, and no loop has to
+select over all of it.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+Index = Array | int
+
+LANES = "lanes"
+
+
+class _Trace(threading.local):
+    """What the code being traced on this thread needs to know about its lane."""
+
+    active: Array | None = None  # bool []; None outside `lockstep`
+    # id of a value -> (the value, the buffer that it still equals in every masked lane)
+    origins: dict[int, tuple[Any, Any]]
+
+
+_trace = _Trace()
+
+
+def lockstep(function: Callable[..., T], in_axes: Any = 0) -> Callable[..., T]:
+    """`jax.vmap` for a function built from this module's loops."""
+
+    def lane(*args: Any) -> T:
+        _trace.origins = {}
+        try:
+            with _masked_by(jnp.bool_(True)):
+                return function(*args)
+        finally:
+            _trace.origins = {}
+
+    return jax.vmap(lane, in_axes=in_axes, axis_name=LANES)
+
+
+def in_lockstep() -> bool:
+    """Whether fixed-size array work is cheaper here than a loop whose length depends on the run."""
+    return _trace.active is not None
+
+
+def active() -> Array:
+    """bool []: False in a lane whose present work will be thrown away."""
+    return jnp.bool_(True) if _trace.active is None else _trace.active
+
+
+def lanes_where(condition: Array) -> Array:
+    """int32 []: how many runs meet the condition."""
+    count = (condition & active()).astype(jnp.int32)
+    return lax.psum(count, LANES) if in_lockstep() else count
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    if not in_lockstep():
+        return lax.while_loop(condition, body, carry)
+
+    def advance(loop: tuple[Array, T]) -> tuple[Array, T]:
+        going, old = loop
+        new = _run_masked(going, body, old)
+        return going & condition(new), new
+
+    start = (active() & condition(carry), carry)
+    return _inherit(lax.while_loop(lambda loop: _any_lane(loop[0]), advance, start)[1], carry)
+
+
+def for_range(start: Index, stop: Index, body: Callable[[Array, T], T], carry: T) -> T:
+    """Run `body(i, carry)` for int32 i in [start, stop). Runs with one `start` share their i."""
+    first, last = jnp.int32(start), jnp.int32(stop)
+    if not in_lockstep():
+        counted = lax.while_loop(
+            lambda loop: loop[0] < last, lambda loop: (loop[0] + 1, body(*loop)), (first, carry)
+        )
+        return counted[1]
+
+    trips = jnp.where(active(), last - first, 0)
+    longest = lax.pmax(trips, LANES)
+
+    def advance(loop: tuple[Array, T]) -> tuple[Array, T]:
+        trip, old = loop
+        return trip + 1, _run_masked(trip < trips, lambda c: body(first + trip, c), old)
+
+    done = lax.while_loop(lambda loop: loop[0] < longest, advance, (jnp.int32(0), carry))
+    return _inherit(done[1], carry)
+
+
+def when(condition: Array, body: Callable[[T], T], carry: T) -> T:
+    """Run `body` once or not at all. Unlike `lax.cond`, this updates buffers in place."""
+    return _on_ticket(condition.astype(jnp.int32), 1, body, carry)[1]
+
+
+def one_of(choice: Array, bodies: Sequence[Callable[[T], T]], carry: T) -> T:
+    """Run `bodies[choice]`. In lockstep only the most wanted body runs, and the other runs wait.
+
+    Call it in a loop. Waiting changes no result, and it keeps one run that needs a costly body
+    from making all the others pay for it.
+    """
+    choice = choice.astype(jnp.int32)
+    if in_lockstep():
+        votes = jnp.stack([lanes_where(choice == i) for i in range(len(bodies))])
+        choice = jnp.where(choice == jnp.argmax(votes), choice, -1)
+    # Handing the choice on tells XLA the bodies' order, which spares it copies of their buffers.
+    for i, body in enumerate(bodies):
+        choice, carry = _on_ticket(choice, i, body, carry)
+    return carry
+
+
+def _on_ticket(ticket: Array, number: int, body: Callable[[T], T], carry: T) -> tuple[Array, T]:
+    """A loop that runs once if the ticket has this number, and voids it."""
+    if not in_lockstep():
+        return lax.while_loop(
+            lambda loop: loop[0] == number, lambda loop: (jnp.int32(-1), body(loop[1])), (ticket, carry)
+        )
+
+    def once(loop: tuple[Array, T]) -> tuple[Array, T]:
+        called = loop[0] == number
+        return jnp.where(called, -1, loop[0]), _run_masked(called, body, loop[1])
+
+    start = (jnp.where(active(), ticket, -1), carry)
+    ticket, done = lax.while_loop(lambda loop: _any_lane(loop[0] == number), once, start)
+    return ticket, _inherit(done, carry)
+
+
+def select(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where` over a pytree of small arrays."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+
+def load(buffer: Array, *index: Index) -> Array:
+    """`buffer[index]` for scalar indices. One that is out of range is clamped."""
+    rest = buffer.shape[len(index) :]
+    sizes = (1,) * len(index) + rest
+    piece = lax.dynamic_slice(buffer, _corner(buffer, index), sizes, allow_negative_indices=False)
+    return lax.reshape(piece, rest)
+
+
+def gather(buffer: Array, indices: Array) -> Array:
+    """`buffer[indices]` for an array of indices, without JAX's checks on each of them."""
+    return jnp.asarray(buffer).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def store(buffer: Array, index: Index | tuple[Index, ...], value: Any) -> Array:
+    """The buffer with `value` at `index`, written in place."""
+    index = index if isinstance(index, tuple) else (index,)
+    value = jnp.asarray(value, buffer.dtype)
+    return _write(buffer, lax.reshape(value, (1,) * len(index) + value.shape), index)
+
+
+def store_column(matrix: Array, column: Index, values: Array) -> Array:
+    """`matrix` [rows, columns] with `values` [rows] in one column, written in place."""
+    return _write(matrix, values[:, None], (0, column))
+
+
+def _write(buffer: Array, piece: Array, index: tuple[Index, ...]) -> Array:
+    corner = _corner(buffer, index)
+    if not in_lockstep():
+        return lax.dynamic_update_slice(buffer, piece, corner, allow_negative_indices=False)
+    # A masked lane aims outside the buffer, and its write is dropped.
+    corner[0] = jnp.where(active(), corner[0], buffer.shape[0])
+    axes = tuple(range(buffer.ndim))
+    written = lax.scatter(
+        buffer,
+        jnp.stack(corner[: len(index)]),
+        piece,
+        lax.ScatterDimensionNumbers(axes, (), axes[: len(index)]),
+        indices_are_sorted=True,
+        unique_indices=True,
+        mode=lax.GatherScatterMode.FILL_OR_DROP,
+    )
+    return _inherit(written, buffer)
+
+
+def _corner(buffer: Array, index: tuple[Index, ...]) -> list[Array]:
+    padded = index + (0,) * (buffer.ndim - len(index))
+    return [lax.convert_element_type(i, jnp.int32) for i in padded]
+
+
+def _any_lane(condition: Array) -> Array:
+    return lax.pmax(condition.astype(jnp.int8), LANES) > 0
+
+
+@contextmanager
+def _masked_by(mask: Array) -> Iterator[None]:
+    outer, _trace.active = _trace.active, mask
+    try:
+        yield
+    finally:
+        _trace.active = outer
+
+
+def _run_masked(mask: Array, body: Callable[[T], T], old: T) -> T:
+    """`body(old)` where the mask holds, else `old`. What `store` has masked needs no select."""
+    with _masked_by(mask):
+        new = body(old)
+    return jax.tree.map(lambda a, b: a if _origin(a) is b else jnp.where(mask, a, b), new, old)
+
+
+def _origin(value: Any) -> Any:
+    return _trace.origins.get(id(value), (value, value))[1]
+
+
+def _inherit(new: T, old: T) -> T:
+    """Note that `new` differs from `old` in active lanes only."""
+    if in_lockstep():
+        for after, before in zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True):
+            if after is not before:
+                _trace.origins[id(after)] = (after, _origin(before))
+    return new

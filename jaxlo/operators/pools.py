@@ -1,0 +1,93 @@
+"""Populations and pyramid levels, as pools of solutions in one shared buffer.
+
+Pools take blocks of 64 slots as they fill, so one compiled program serves every population size.
+Each block is stored twice: by solution, to copy genes, and by gene, to search and count them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlo import bits
+from jaxlo.bits import WORD
+from jaxlo.loops import Index, load, store
+
+
+class Individual(NamedTuple):
+    genome: Array  # uint64 [words]
+    score: Array  # int64 []
+    stalls: Array  # int32 []: rounds of mixing since it last improved
+
+
+class Pools(NamedTuple):
+    genomes: Array  # uint64 [64 blocks, words]
+    scores: Array  # int64 [64 blocks]
+    stalls: Array  # int32 [64 blocks]
+    columns: Array  # uint64 [blocks, 64 words]: bit i is that bit of the block's genome i
+    pages: Array  # int32 [pools, blocks]: each pool's blocks, in order
+    owned: Array  # int32 [pools]: blocks taken
+    sizes: Array  # int32 [pools]
+    ones: Array  # uint64 [pools, words]: the bits that are 1 in some member
+    zeros: Array  # uint64 [pools, words]: the bits that are 0 in some member
+    taken: Array  # int32 []: blocks given out
+
+    @classmethod
+    def empty(cls, pools: int, blocks: int, words: int) -> "Pools":
+        return cls(
+            genomes=jnp.zeros((blocks * WORD, words), jnp.uint64),
+            scores=jnp.zeros(blocks * WORD, jnp.int64),
+            stalls=jnp.zeros(blocks * WORD, jnp.int32),
+            columns=jnp.zeros((blocks, words * WORD), jnp.uint64),
+            pages=jnp.zeros((pools, blocks), jnp.int32),
+            owned=jnp.zeros(pools, jnp.int32),
+            sizes=jnp.zeros(pools, jnp.int32),
+            ones=jnp.zeros((pools, words), jnp.uint64),
+            zeros=jnp.zeros((pools, words), jnp.uint64),
+            taken=jnp.int32(0),
+        )
+
+    def size(self, pool: Index) -> Array:
+        return load(self.sizes, pool)
+
+    def slot(self, pool: Index, member: Array) -> Array:
+        return load(self.pages, pool, member >> 6) * WORD + (member & 63)
+
+    def member(self, pool: Index, member: Array) -> Individual:
+        slot = self.slot(pool, member)
+        return Individual(load(self.genomes, slot), load(self.scores, slot), load(self.stalls, slot))
+
+    def block_columns(self, pool: Index, page: Array) -> Array:
+        """uint64 [64 words]: the columns of members 64 page onwards."""
+        return load(self.columns, load(self.pages, pool, page))
+
+    def converged(self, pool: Index) -> Array:
+        """bool []: whether all members have the same genes."""
+        return ~bits.any_set(load(self.ones, pool) & load(self.zeros, pool))
+
+    def append(self, pool: Index, individual: Individual) -> "Pools":
+        """Add a member. There must be a free block."""
+        genome, size = individual.genome, self.size(pool)
+        page, lane, owned = size >> 6, size & 63, load(self.owned, pool)
+        needs_block = page == owned
+        block = jnp.where(needs_block, self.taken, load(self.pages, pool, page))
+        slot = block * WORD + lane
+        genes = bits.unpack(genome, self.columns.shape[1]).astype(jnp.uint64)
+        earlier = load(self.columns, block) & bits.lowest_bits(lane)
+        seen = jnp.where(size == 0, bits.NONE, bits.ALL)
+        return Pools(
+            genomes=store(self.genomes, slot, genome),
+            scores=store(self.scores, slot, individual.score),
+            stalls=store(self.stalls, slot, individual.stalls),
+            columns=store(self.columns, block, earlier | (genes << lane.astype(jnp.uint64))),
+            pages=store(self.pages, (pool, page), block),
+            owned=store(self.owned, pool, owned + needs_block),
+            sizes=store(self.sizes, pool, size + 1),
+            ones=store(self.ones, pool, (load(self.ones, pool) & seen) | genome),
+            zeros=store(self.zeros, pool, (load(self.zeros, pool) & seen) | ~genome),
+            taken=self.taken + needs_block,
+        )
+
+    def clear(self, pool: Index) -> "Pools":
+        """Empty a pool. It keeps its blocks for its next members."""
+        return self._replace(sizes=store(self.sizes, pool, 0))

@@ -1,0 +1,178 @@
+"""Sums of table look-ups: NK landscapes, traps, clauses and HIFF.
+
+Each term reads one entry of a flat table, at an index that is linear in its genes. With strides
+of 1, 2, 4, ... that is an ordinary table. With strides of 1 it counts ones, and with strides of
+±1 it counts true literals, so a term of k genes can get by with k + 1 entries.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxlo import bits, loops
+from jaxlo.errors import InputError, whole_number
+from jaxlo.loops import gather, load, store
+from jaxlo.problems.base import Problem, Tracker, alphabet_fields, pytree
+from jaxlo.problems.graphs import MOST_GENES, check_genes, row_starts, without_diagonal
+from jaxlo.problems.units import Units, finite_numbers, fixed_point
+
+T = TypeVar("T")
+
+
+class Terms(NamedTuple):
+    """Terms of about one length, padded with strides of 0."""
+
+    genes: Any  # int32 [k, m]
+    strides: Any  # int32 [k, m]
+    bases: Any  # int32 [m]: the table index when all genes are 0
+
+
+class Sums(NamedTuple):
+    indices: Array  # int32 [terms]: where each term now reads the table
+    score: Array  # int64 []
+
+
+@pytree
+class Additive(Problem):
+    table: Any  # int64 [entries]
+    groups: tuple[Terms, ...]  # terms are numbered through the groups in order
+    gene_starts: Any  # int32 [n + 1]: each gene's range in `uses`
+    uses: Any  # int32 [incidences, 2]: a term, and the gene's stride in it
+    term_starts: Any  # int32 [terms + 1]: each term's range in `members`
+    members: Any  # int32 [incidences]: genes
+
+    has_structure: ClassVar[bool] = True
+
+    def interaction_graph(self) -> scipy.sparse.csr_array:
+        shape = (len(self.term_starts) - 1, self.size)
+        ones = np.ones(len(self.members), np.int32)
+        incidence = scipy.sparse.csr_array((ones, self.members, self.term_starts), shape)
+        return without_diagonal(incidence.T @ incidence)
+
+    def score(self, solution: Array) -> Array:
+        return sum(jnp.sum(gather(self.table, part)) for part in self._indices(solution))  # type: ignore[return-value]
+
+    def track(self, solution: Array) -> Tracker:
+        indices = jnp.concatenate(self._indices(solution))
+        return Tracker(solution, Sums(indices, jnp.sum(gather(self.table, indices))))
+
+    def tracked_score(self, tracker: Tracker) -> Array:
+        return tracker.cache.score
+
+    def probe(self, tracker: Tracker, gene: Array, value: Array) -> Array:
+        step = value.astype(jnp.int32) - load(tracker.solution, gene)
+
+        def add_change(use: Array, score: Array) -> Array:
+            old = load(tracker.cache.indices, load(self.uses, use, 0))
+            new = old + step * load(self.uses, use, 1)
+            return score + load(self.table, new) - load(self.table, old)
+
+        return self._for_each_use(gene, add_change, tracker.cache.score)
+
+    def assign(self, tracker: Tracker, gene: Array, value: Array) -> Tracker:
+        step = value.astype(jnp.int32) - load(tracker.solution, gene)
+        return Tracker(store(tracker.solution, gene, value), self._move(tracker.cache, gene, step))
+
+    def for_each_neighbour(self, gene: Array, body: Callable[[Array, T], T], carry: T) -> T:
+        def visit_term(use: Array, outer: T) -> T:
+            term = load(self.uses, use, 0)
+            first, last = load(self.term_starts, term), load(self.term_starts, term + 1)
+            return loops.for_range(first, last, lambda i, c: body(load(self.members, i), c), outer)
+
+        return self._for_each_use(gene, visit_term, carry)
+
+    def shared_terms(self) -> Array:
+        def fill(gene: Array, shared: Array) -> Array:
+            def add(other: Array, shared: Array) -> Array:
+                return store(shared, (gene, other), load(shared, gene, other) + 1)
+
+            return self.for_each_neighbour(gene, add, shared)
+
+        return loops.for_range(0, self.size, fill, jnp.zeros((self.size, self.size), jnp.int32))
+
+    def remember(self, genome: Array) -> Array:
+        return jnp.concatenate(self._indices(self.unpack(genome)))
+
+    def rescore(self, memory: Any, score: Array, genome: Array, changed: Array) -> tuple[Any, Array]:
+        width = self.gene_bits
+
+        def move(bit: Array, sums: Sums) -> Sums:
+            gene = bit >> (width.bit_length() - 1)
+            new = bits.field(changed, gene, width)
+            step = 2 * new - 1 if width == 1 else new - bits.field(genome, gene, width)
+            return self._move(sums, gene, step)
+
+        return bits.for_each_set(bits.first_bits(genome ^ changed, width), move, Sums(memory, score))
+
+    def _indices(self, solution: Array) -> list[Array]:
+        values = solution.astype(jnp.int32)
+        return [
+            terms.bases + jnp.sum(gather(values, terms.genes) * terms.strides, 0, jnp.int32)
+            for terms in self.groups
+        ]
+
+    def _for_each_use(self, gene: Array, body: Callable[[Array, T], T], carry: T) -> T:
+        first, last = load(self.gene_starts, gene), load(self.gene_starts, gene + 1)
+        return loops.for_range(first, last, body, carry)
+
+    def _move(self, sums: Sums, gene: Array, step: Array) -> Sums:
+        def move_term(use: Array, sums: Sums) -> Sums:
+            term = load(self.uses, use, 0)
+            old = load(sums.indices, term)
+            new = old + step * load(self.uses, use, 1)
+            change = load(self.table, new) - load(self.table, old)
+            return Sums(store(sums.indices, term, new), sums.score + change)
+
+        return self._for_each_use(gene, move_term, sums)
+
+
+def additive(
+    lengths: np.ndarray,  # [terms]
+    genes: np.ndarray,  # [incidences]: the terms' genes, one term after another
+    strides: np.ndarray,  # [incidences]
+    bases: np.ndarray,  # [terms]
+    table: np.ndarray,  # int64 [entries], in scores
+    **fields: Any,
+) -> Additive:
+    """Lay the terms out both by term and by gene. The shapes depend on `lengths` alone."""
+    if len(table) >= 2**31:
+        raise InputError(f"the tables have {len(table)} entries; the limit is 2^31")
+    size = len(fields["alphabet"])
+    if not len(genes):  # a constant still needs arrays that can be read
+        lengths, genes, strides = np.append(lengths, 1), np.zeros(1, int), np.zeros(1, int)
+        bases, table = np.append(bases, len(table)), np.append(table, 0)
+    bucket = np.ceil(np.log2(np.maximum(lengths, 1))).astype(int)
+    by_bucket = np.argsort(bucket, kind="stable")
+    terms = np.repeat(np.argsort(by_bucket), lengths)
+    order = np.lexsort((genes, terms))
+    terms, genes, strides = terms[order], genes[order], strides[order]
+    lengths, bases, bucket = lengths[by_bucket], bases[by_bucket], bucket[by_bucket]
+
+    # A gene that a term names twice gets the sum of its strides once, and 0 the other time.
+    firsts = np.flatnonzero(np.diff(terms * size + genes, prepend=-1))
+    merged = np.zeros_like(strides)
+    merged[firsts] = np.add.reduceat(strides, firsts)
+
+    term_starts = row_starts(terms, len(lengths))
+    groups = []
+    for chosen in (np.flatnonzero(bucket == b) for b in np.unique(bucket)):
+        slots = np.arange(max(lengths[chosen].max(), 1))[:, None]
+        real = slots < lengths[chosen]
+        places = np.where(real, term_starts[chosen] + slots, 0)
+        arrays = (genes[places], np.where(real, merged[places], 0), bases[chosen])
+        groups.append(Terms(*(array.astype(np.int32) for array in arrays)))
+    by_gene = np.argsort(genes, kind="stable")
+    return Additive(
+        table=table.astype(np.int64),
+        groups=tuple(groups),
+        gene_starts=row_starts(genes, size),
+        uses=np.stack([terms[by_gene], merged[by_gene]], axis=1).astype(np.int32),
+        term_starts=term_starts,
+        members=genes.astype(np.int32),
+        **fields,
+    )

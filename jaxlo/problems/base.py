@@ -1,0 +1,221 @@
+"""What every problem offers: to users, and to the compiled loops."""
+
+import dataclasses
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxlo import bits, loops
+from jaxlo.errors import InputError
+from jaxlo.problems.units import Units
+
+T = TypeVar("T")
+
+_EVALUATED_GENES_PER_CALL = 2**22
+
+
+class Tracker(NamedTuple):
+    """A solution, with whatever makes the effect of changing one gene cheap to find."""
+
+    solution: Array  # uint8 [n]
+    cache: Any
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field that shapes the compiled program."""
+    return dataclasses.field(default=default, metadata={"role": "static"})
+
+
+def label(default: Any) -> Any:
+    """A field that only the host reads. Changing it compiles nothing."""
+    return dataclasses.field(default=default, metadata={"role": "label"})
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+def pytree(cls: type[T]) -> type[T]:
+    """Make a problem class a frozen dataclass whose unmarked fields are the pytree's leaves."""
+    cls = dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+    roles = {field.name: field.metadata.get("role") for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+    data, meta, drop = ([n for n in roles if roles[n] == r] for r in (None, "static", "label"))
+    return jax.tree_util.register_dataclass(cls, data, meta, drop)
+
+
+@pytree
+class Problem(ABC):
+    """A function of n genes, as a pytree of arrays.
+
+    `evaluate`, `flip_deltas` and `interaction_graph` are for users, and speak NumPy and the
+    problem's own units. The other methods are traced into compiled loops and speak in scores:
+    int64 numbers in which higher is always better. A subclass needs `score` alone; the rest
+    treat it as a black box until they are overridden.
+    """
+
+    alphabet: Any  # int32 [n]: gene g takes the values 0 to alphabet[g] - 1
+    largest_alphabet: int = static(2)
+    binary: bool = static(True)  # every alphabet is exactly 2
+    name: str = label("problem")
+    units: Units = label(Units())
+    optimum: float | None = label(None)  # the best value, where it is known
+    ceiling: int | None = label(None)  # no score is higher, though none may reach it
+
+    has_structure: ClassVar[bool] = False  # whether the interaction graph is known
+
+    @property
+    def size(self) -> int:
+        """The number of genes."""
+        return int(self.alphabet.shape[-1])
+
+    @property
+    def direction(self) -> str:
+        """Either "max" or "min"."""
+        return self.units.direction
+
+    def evaluate(self, solutions: ArrayLike) -> Any:
+        """The value of one solution [n], or the values of a batch [..., n]."""
+        return self.units.value(self._apply("score", solutions))[()]
+
+    def flip_deltas(self, solutions: ArrayLike) -> np.ndarray:
+        """[..., n]: how much flipping each gene would add to the value. Binary genes only."""
+        if not self.binary:
+            raise InputError(f"flip deltas need binary genes, and {self.name} has other alphabets")
+        before = self._apply("score", solutions)[..., None]
+        return self.units.difference(self._apply("flipped_scores", solutions), before)
+
+    def interaction_graph(self) -> scipy.sparse.csr_array:
+        """bool [n, n]: which pairs of genes share a subfunction."""
+        raise InputError(f"{self.name} is a black box, so its interaction graph is not known")
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.name}: {self.size} genes, {self.direction}>"
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def check_solutions(self, solutions: ArrayLike) -> np.ndarray:
+        """uint8 [..., n]: the solutions, once they are known to be solutions of this problem."""
+        try:
+            array = np.asarray(solutions)
+        except ValueError as error:
+            raise InputError("the solutions do not all have the same length") from error
+        if array.ndim == 0 or array.shape[-1] != self.size:
+            raise InputError(f"{self.name} has {self.size} genes, but got the shape {array.shape}")
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"genes must be numbers, not {array.dtype}")
+        alphabet = np.asarray(self.alphabet)
+        valid = (array >= 0) & (array < alphabet) & (array == np.floor(array))
+        if not valid.all():
+            place = tuple(np.argwhere(~valid)[0])
+            raise InputError(
+                f"gene {place[-1]} is {array[place]}, but its values are the whole numbers "
+                f"0 to {alphabet[place[-1]] - 1}"
+            )
+        return array.astype(np.uint8)
+
+    def feasible(self, solution: np.ndarray) -> bool:
+        """Whether a solution uint8 [n] meets the constraints, if the problem has any."""
+        return True
+
+    # Traced from here on.
+
+    @abstractmethod
+    def score(self, solution: Array) -> Array:
+        """uint8 [n] -> int64 []."""
+
+    def magnitude(self, score: Array) -> Array:
+        """float64 []: the score on a linear scale, for taking means."""
+        return score.astype(jnp.float64)
+
+    @property
+    def gene_bits(self) -> int:
+        return next(width for width in (1, 2, 4, 8) if self.largest_alphabet <= 2**width)
+
+    @property
+    def words(self) -> int:
+        return bits.word_count(self.size, self.gene_bits)
+
+    def pack(self, solution: Array) -> Array:
+        """uint8 [..., n] -> genome uint64 [..., words]."""
+        return bits.pack(solution, self.gene_bits)
+
+    def unpack(self, genome: Array) -> Array:
+        """uint64 [..., words] -> uint8 [..., n]."""
+        return bits.unpack(genome, self.size, self.gene_bits)
+
+    def track(self, solution: Array) -> Tracker:
+        """Start to follow a solution through changes of single genes."""
+        return Tracker(solution, ())
+
+    def tracked_score(self, tracker: Tracker) -> Array:
+        return self.score(tracker.solution)
+
+    def probe(self, tracker: Tracker, gene: Array, value: Array) -> Array:
+        """The score that the solution would have with one gene changed."""
+        changed = jnp.arange(self.size) == gene
+        return self.score(jnp.where(changed, value.astype(jnp.uint8), tracker.solution))
+
+    def assign(self, tracker: Tracker, gene: Array, value: Array) -> Tracker:
+        """Change one gene, in place."""
+        return tracker._replace(solution=loops.store(tracker.solution, gene, value))
+
+    def for_each_neighbour(self, gene: Array, body: Callable[[Array, T], T], carry: T) -> T:
+        """Visit the genes that may interact with `gene`. Some may come twice, or be `gene`."""
+        return loops.for_range(0, self.size, body, carry)
+
+    def shared_terms(self) -> Array:
+        """int32 [n, n]: how many subfunctions hold both genes."""
+        raise InputError("a black box has no interaction graph to build a tree from")
+
+    def remember(self, genome: Array) -> Any:
+        """What `rescore` needs to know about a genome."""
+        return ()
+
+    def rescore(self, memory: Any, score: Array, genome: Array, changed: Array) -> tuple[Any, Array]:
+        """The memory and the score of the genome `changed`, from those of `genome`."""
+        return memory, self.score(self.unpack(changed))
+
+    def flipped_scores(self, solution: Array) -> Array:
+        """int64 [n]: the score after flipping each gene on its own."""
+        tracker = self.track(solution)
+        genes = jnp.arange(self.size, dtype=jnp.int32)
+        return jax.lax.map(lambda g: self.probe(tracker, g, 1 - solution[g]), genes)
+
+    def _apply(self, method: str, solutions: ArrayLike) -> np.ndarray:
+        """A traced method's results for a batch, in pieces small enough for any memory."""
+        array = self.check_solutions(solutions)
+        flat = array.reshape(-1, self.size)
+        heaviest = max(np.size(leaf) for leaf in jax.tree.leaves(self))
+        rows = max(1, _EVALUATED_GENES_PER_CALL // heaviest)
+        with jax.enable_x64(True):
+            starts = range(0, max(len(flat), 1), rows)
+            parts = [np.asarray(_map_method(self, method, flat[i : i + rows])) for i in starts]
+        return np.concatenate(parts).reshape(array.shape[:-1] + parts[0].shape[1:])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _map_method(problem: Problem, method: str, solutions: Array) -> Array:
+    # Not vmap: a real-valued sum must be added up in the same order as inside a run.
+    return jax.lax.map(getattr(problem, method), solutions)
+
+
+def alphabet_fields(alphabet: ArrayLike, genes: int) -> dict[str, Any]:
+    """A problem's three alphabet fields, from one size or one size per gene."""
+    sizes = np.asarray(alphabet)
+    if sizes.shape not in ((), (genes,)):
+        raise InputError(f"alphabet must be one size or {genes} sizes, not the shape {sizes.shape}")
+    if sizes.dtype.kind not in "iu" or sizes.min() < 1 or sizes.max() > 256:
+        raise InputError("an alphabet's size must be a whole number from 1 to 256")
+    if sizes.max() < 2:
+        raise InputError("every alphabet has size 1, so there is nothing to optimise")
+    return {
+        "alphabet": np.broadcast_to(sizes, (genes,)).astype(np.int32),
+        "largest_alphabet": int(sizes.max()),
+        "binary": bool((sizes == 2).all()),
+    }

@@ -1,0 +1,198 @@
+"""Quadratic functions of binary genes, stored sparsely or densely.
+
+score = constant + sum of linear[g] x[g] + sum over pairs of weight x[g] x[h]. A gene's field is
+what it adds when it goes from 0 to 1.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxlo import bits, loops
+from jaxlo.loops import gather, load, store
+from jaxlo.problems.base import Problem, Tracker, alphabet_fields, pytree
+from jaxlo.problems.graphs import row_starts, without_diagonal
+
+T = TypeVar("T")
+
+_DENSE_FROM = 0.25  # the share of all pairs at which whole rows beat lists of neighbours
+
+
+class Fields(NamedTuple):
+    fields: Array  # int64 [n]
+    score: Array  # int64 []
+
+
+@pytree
+class Quadratic(Problem):
+    constant: Any  # int64 []
+    linear: Any  # int64 [n]
+
+    has_structure: ClassVar[bool] = True
+
+    def track(self, solution: Array) -> Tracker:
+        fields = self.linear + self._couplings(solution)
+        doubled = jnp.sum(jnp.where(solution != 0, self.linear + fields, 0))
+        return Tracker(solution, Fields(fields, self.constant + (doubled >> 1)))
+
+    def tracked_score(self, tracker: Tracker) -> Array:
+        return tracker.cache.score
+
+    def probe(self, tracker: Tracker, gene: Array, value: Array) -> Array:
+        step = value.astype(jnp.int64) - load(tracker.solution, gene)
+        return tracker.cache.score + step * load(tracker.cache.fields, gene)
+
+    def assign(self, tracker: Tracker, gene: Array, value: Array) -> Tracker:
+        step = value.astype(jnp.int64) - load(tracker.solution, gene)
+        score = self.probe(tracker, gene, value)
+        fields = self._add_row(tracker.cache.fields, gene, step)
+        return Tracker(store(tracker.solution, gene, value), Fields(fields, score))
+
+    def rescore(self, memory: Any, score: Array, genome: Array, changed: Array) -> tuple[Any, Array]:
+        # A quadratic's change is exactly its step times its gradient half-way along the step.
+        doubled_coupling = self._doubled_coupling(genome, changed)
+
+        def add_gene(gene: Array, doubled: Array) -> Array:
+            slope = 2 * load(self.linear, gene) + doubled_coupling(gene)
+            return doubled + jnp.where(bits.field(changed, gene) != 0, slope, -slope)
+
+        return memory, score + (bits.for_each_set(genome ^ changed, add_gene, jnp.int64(0)) >> 1)
+
+    @abstractmethod
+    def _couplings(self, solution: Array) -> Array:
+        """int64 [n]: the weight matrix times the solution."""
+
+    @abstractmethod
+    def _add_row(self, fields: Array, gene: Array, step: Array) -> Array:
+        """The fields plus `step` times one row of the weight matrix."""
+
+    @abstractmethod
+    def _doubled_coupling(self, genome: Array, changed: Array) -> Callable[[Array], Array]:
+        """gene -> its row of the weight matrix times the sum of two genomes."""
+
+
+@pytree
+class SparseQuadratic(Quadratic):
+    """Rows have no padding, so a vertex of huge degree costs only its own edges."""
+
+    ends: Any  # int32 [2, pairs]
+    pair_weights: Any  # int64 [pairs]
+    starts: Any  # int32 [n + 1]: each gene's range in the two arrays below
+    neighbours: Any  # int32 [2 pairs]
+    weights: Any  # int64 [2 pairs]
+
+    def interaction_graph(self) -> scipy.sparse.csr_array:
+        shape = (self.size, self.size)
+        return without_diagonal(
+            scipy.sparse.csr_array((self.weights, self.neighbours, self.starts), shape)
+        )
+
+    def score(self, solution: Array) -> Array:
+        both = gather(solution, self.ends[0]) & gather(solution, self.ends[1])
+        pairs = jnp.sum(jnp.where(both != 0, self.pair_weights, 0))
+        return self.constant + jnp.sum(jnp.where(solution != 0, self.linear, 0)) + pairs
+
+    def for_each_neighbour(self, gene: Array, body: Callable[[Array, T], T], carry: T) -> T:
+        return self._for_each_edge(gene, lambda other, _, c: body(other, c), carry)
+
+    def shared_terms(self) -> Array:
+        def fill(gene: Array, links: Array) -> Array:
+            def link(other: Array, weight: Array, links: Array) -> Array:
+                return store(links, (gene, other), load(links, gene, other) | (weight != 0))
+
+            return self._for_each_edge(gene, link, links)
+
+        unlinked = jnp.zeros((self.size, self.size), jnp.int32)
+        return _with_degrees(loops.for_range(0, self.size, fill, unlinked))
+
+    def _couplings(self, solution: Array) -> Array:
+        def fill(gene: Array, sums: Array) -> Array:
+            def add(other: Array, weight: Array, total: Array) -> Array:
+                return total + weight * load(solution, other)
+
+            return store(sums, gene, self._for_each_edge(gene, add, jnp.int64(0)))
+
+        return loops.for_range(0, self.size, fill, jnp.zeros(self.size, jnp.int64))
+
+    def _add_row(self, fields: Array, gene: Array, step: Array) -> Array:
+        def add(other: Array, weight: Array, fields: Array) -> Array:
+            return store(fields, other, load(fields, other) + step * weight)
+
+        return self._for_each_edge(gene, add, fields)
+
+    def _doubled_coupling(self, genome: Array, changed: Array) -> Callable[[Array], Array]:
+        def add(other: Array, weight: Array, total: Array) -> Array:
+            return total + weight * (bits.field(genome, other) + bits.field(changed, other))
+
+        return lambda gene: self._for_each_edge(gene, add, jnp.int64(0))
+
+    def _for_each_edge(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
+        def visit(edge: Array, inner: T) -> T:
+            return body(load(self.neighbours, edge), load(self.weights, edge), inner)
+
+        return loops.for_range(load(self.starts, gene), load(self.starts, gene + 1), visit, carry)
+
+
+@pytree
+class DenseQuadratic(Quadratic):
+    matrix: Any  # int64 [n, n]: symmetric, with a zero diagonal
+
+    def interaction_graph(self) -> scipy.sparse.csr_array:
+        return without_diagonal(self.matrix)
+
+    def score(self, solution: Array) -> Array:
+        return self.track(solution).cache.score
+
+    def shared_terms(self) -> Array:
+        return _with_degrees((self.matrix != 0).astype(jnp.int32))
+
+    def _couplings(self, solution: Array) -> Array:
+        return jnp.sum(jnp.where(solution[None, :] != 0, self.matrix, 0), axis=1)
+
+    def _add_row(self, fields: Array, gene: Array, step: Array) -> Array:
+        return fields + step * load(self.matrix, gene)
+
+    def _doubled_coupling(self, genome: Array, changed: Array) -> Callable[[Array], Array]:
+        both = (self.unpack(genome) + self.unpack(changed)).astype(jnp.int64)
+        return lambda gene: jnp.sum(load(self.matrix, gene) * both)
+
+
+def _with_degrees(links: Array) -> Array:
+    degrees = jnp.sum(links, axis=1, dtype=jnp.int32, keepdims=True)
+    return jnp.where(jnp.eye(len(links), dtype=bool), degrees, links)
+
+
+def quadratic(
+    constant: int,
+    linear: np.ndarray,  # int64 [n]
+    ends: np.ndarray,  # [pairs, 2]; a pair may come twice, or name one gene twice
+    weights: np.ndarray,  # int64 [pairs]
+    **fields: Any,
+) -> Quadratic:
+    """A problem from coefficients in scores. Its shapes depend on n and the number of pairs."""
+    size = len(linear)
+    if not len(ends):  # arrays must have an entry that can be read
+        ends, weights = np.zeros((1, 2), int), np.zeros(1, np.int64)
+    linear, on_diagonal = linear.copy(), ends[:, 0] == ends[:, 1]
+    np.add.at(linear, ends[on_diagonal, 0], weights[on_diagonal])
+    weights = np.where(on_diagonal, 0, weights)
+    fields |= {"constant": np.int64(constant), "linear": linear, **alphabet_fields(2, size)}
+    rows, columns, both_ways = ends.T.ravel(), ends.T[::-1].ravel(), np.tile(weights, 2)
+    if len(rows) >= _DENSE_FROM * size * size:
+        matrix = np.zeros((size, size), np.int64)
+        np.add.at(matrix, (rows, columns), both_ways)
+        return DenseQuadratic(matrix=matrix, **fields)
+    order = np.lexsort((columns, rows))
+    return SparseQuadratic(
+        ends=np.ascontiguousarray(ends.T, np.int32),
+        pair_weights=weights,
+        starts=row_starts(rows, size),
+        neighbours=columns[order].astype(np.int32),
+        weights=both_ways[order],
+        **fields,
+    )

@@ -1,0 +1,118 @@
+"""Between a problem's values and the int64 scores that the loops compare.
+
+Scores make sums exact, so deltas never drift and every mode and device agrees to the bit.
+"""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jaxlo.errors import InputError, check_choice
+
+UNSCORED = np.iinfo(np.int64).min  # below every score: nothing has been evaluated yet
+NAN_SCORE = UNSCORED + 1
+UNREACHABLE = np.iinfo(np.int64).max
+
+# The sum of all weights stays below this, which leaves room for a quadratic form's factors.
+_LARGEST_TOTAL = 2**57
+_MAGNITUDE_BITS = np.int64(2**63 - 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Units:
+    """value = ±score / scale, or with no scale, the float64 that `float_score` encoded."""
+
+    direction: str = "max"
+    scale: float | None = 1
+
+    def __post_init__(self) -> None:
+        check_choice("direction", self.direction, ("max", "min"))
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.direction == "max" else -1
+
+    def value(self, scores: ArrayLike) -> np.ndarray:
+        """int64 for an integer objective, else float64."""
+        scores = np.asarray(scores, np.int64)
+        if self.scale is None:
+            floats = np.where(scores < 0, scores ^ _MAGNITUDE_BITS, scores).view(np.float64)
+            return np.asarray(self.sign * np.where(np.isnan(floats), np.nan, floats) + 0.0)
+        signed = self.sign * scores
+        return np.asarray(signed if self.scale == 1 else signed / self.scale)
+
+    def difference(self, scores: np.ndarray, others: np.ndarray) -> np.ndarray:
+        if self.scale is None:
+            return self.value(scores) - self.value(others)
+        return self.value(scores - others)
+
+    def threshold(self, target: float) -> int:
+        """The lowest score whose value is at least as good as `target`."""
+        low, high = NAN_SCORE + 1, int(UNREACHABLE)
+        if self.scale is None:
+            infinity = int(np.float64(np.inf).view(np.int64))
+            low, high = -infinity - 1, infinity
+        while low < high:
+            middle = (low + high) // 2
+            if self.sign * self.value(middle).item() >= self.sign * target:
+                high = middle
+            else:
+                low = middle + 1
+        return low
+
+
+def float_score(value: Array) -> Array:
+    """int64 []: a score in the same order as the floats, with NaN below all of them."""
+    value = value.astype(jnp.float64)
+    raw = lax.bitcast_convert_type(jnp.where(value == 0, 0.0, value), jnp.int64)
+    return jnp.where(jnp.isnan(value), NAN_SCORE, jnp.where(raw < 0, raw ^ _MAGNITUDE_BITS, raw))
+
+
+def float_of(score: Array) -> Array:
+    """float64 []: the inverse of `float_score`, but NaN becomes minus infinity."""
+    raw = jnp.where(score < 0, score ^ _MAGNITUDE_BITS, score)
+    return jnp.where(score == NAN_SCORE, -jnp.inf, lax.bitcast_convert_type(raw, jnp.float64))
+
+
+def finite_numbers(name: str, values: ArrayLike) -> np.ndarray:
+    """The values as int64 or float64."""
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} must be a rectangular array of numbers") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be real numbers of at most 64 bits, not {array.dtype}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, but one is {array[~np.isfinite(array)][0]}")
+    fits_int64 = array.dtype.kind != "f" and array.max(initial=0) < 2**63
+    return array.astype(np.int64 if fits_int64 else np.float64)
+
+
+def fixed_point(weights: np.ndarray, total: float) -> tuple[np.ndarray, float]:
+    """int64 weights and their scale, given a bound on the absolute value of any sum of them.
+
+    Whole numbers and short decimals are kept exactly. Other reals are rounded to 2**-57 of the
+    bound, which is finer than a float64 sum of that size.
+    """
+    if not math.isfinite(total):
+        raise InputError("the weights are too large: their sum overflows float64")
+    if weights.dtype.kind == "i" and total > _LARGEST_TOTAL:
+        raise InputError(
+            f"the integer weights add up to {total:.3g}, and sums are exact only up to "
+            f"{_LARGEST_TOTAL:.3g}; give them as floats to accept rounding"
+        )
+    if weights.dtype.kind == "i":
+        return weights, 1
+    for digits in range(16):
+        scale = 10**digits
+        if total * scale > 2**53:
+            break
+        scaled = np.rint(weights * scale)
+        if np.array_equal(scaled / scale, weights):
+            return scaled.astype(np.int64), scale
+    power = 2.0 ** min(math.floor(math.log2(_LARGEST_TOTAL) - math.log2(total)), 1000)
+    return np.rint(weights * power).astype(np.int64), power

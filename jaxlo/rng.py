@@ -1,0 +1,81 @@
+"""Counter-based random numbers that cost a few instructions inside a compiled loop.
+
+A key is a uint64 scalar, and it is its own 64 random bits. `fold` derives independent keys from
+it with SplitMix64's mixing function.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlo import loops
+from jaxlo.loops import Index
+
+_SHUFFLE_ROUNDS = 24
+
+
+def run_key(seed: int, run: int) -> np.uint64:
+    """The key of one run: a function of the seed and the run's number alone."""
+    return np.random.SeedSequence(seed, spawn_key=(run,)).generate_state(1, np.uint64)[0]
+
+
+def as_key(key: Array) -> Array:
+    """uint64 []: a key of this module, made from one of them, a seed or a `jax.random.key`."""
+    key = jnp.asarray(key)
+    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
+        return jax.random.bits(key, dtype=jnp.uint64)
+    return key if key.dtype == jnp.uint64 else fold(key.astype(jnp.uint64), 0)
+
+
+def fold(key: Array, counter: Index) -> Array:
+    """uint64, in the counter's shape: the keys that `key` has under these numbers."""
+    z = key + (jnp.asarray(counter).astype(jnp.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)
+
+
+def split(key: Array, count: int = 2) -> tuple[Array, ...]:
+    return tuple(fold(key, i) for i in range(count))
+
+
+def below(key: Array, bound: Index) -> Array:
+    """int32, in the key's shape: uniform in [0, bound)."""
+    return (((key >> 32) * jnp.asarray(bound).astype(jnp.uint64)) >> 32).astype(jnp.int32)
+
+
+def solution(key: Array, alphabet: Array) -> Array:
+    """uint8 [n]: a uniformly random solution."""
+    return below(fold(key, jnp.arange(len(alphabet))), alphabet).astype(jnp.uint8)
+
+
+def draw(key: Array, urn: Array, drawn: Array, size: Index) -> tuple[Array, Array]:
+    """Take one of `urn[drawn:size]` without replacement: a Fisher-Yates step. Gives item and urn."""
+    place = drawn + below(key, size - drawn)
+    return loops.load(urn, place), loops.store(urn, place, loops.load(urn, drawn))
+
+
+def permutation(key: Array, size: int) -> Array:
+    """int32 [size]: a uniformly random order. A sort could not stand inside a single kernel."""
+
+    def place(i: Array, order: Array) -> Array:
+        other = below(fold(key, i), i + 1)
+        return loops.store(loops.store(order, i, loops.load(order, other)), other, i)
+
+    return loops.for_range(0, size, place, jnp.zeros(size, jnp.int32))
+
+
+def permuted(keys: Array, indices: Array, size: Array) -> Array:
+    """Where the random permutations of [0, size) named by `keys` send `indices` (all one shape).
+
+    This is the swap-or-not shuffle, which needs no memory however large `size` is.
+    """
+
+    def swap_or_not(turn: Array, places: Array) -> Array:
+        turn_keys = fold(keys, turn)
+        partners = below(turn_keys, size) - places
+        partners = jnp.where(partners < 0, partners + size, partners)
+        return jnp.where(fold(turn_keys, jnp.maximum(places, partners)) & 1, partners, places)
+
+    return loops.for_range(0, _SHUFFLE_ROUNDS, swap_or_not, indices)
