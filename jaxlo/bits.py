@@ -46,11 +46,23 @@ def unpack(words: Array, genes: int, width: int = 1) -> Array:
     return fields.astype(jnp.uint8).reshape(*words.shape[:-1], -1)[..., :genes]
 
 
+def unpack_lanes(genomes: Array, genes: int, width: int = 1) -> Array:
+    """uint64 [words, lanes] -> uint8 [genes, lanes]."""
+    fields = (genomes[:, None] >> _shifts(width, 2)[..., None]) & np.uint64(2**width - 1)
+    return fields.astype(jnp.uint8).reshape(-1, genomes.shape[1])[:genes]
+
+
 def field(words: Array, gene: Array, width: int = 1) -> Array:
-    """int32 []: one gene's value."""
+    """uint64 [words, ...] -> uint64 [...]: one gene's value."""
     bit = gene * width
-    word = loops.load(words, bit >> 6) >> (bit & 63).astype(jnp.uint64)
-    return (word & np.uint64(2**width - 1)).astype(jnp.int32)
+    return (loops.load(words, bit >> 6) >> (bit & 63).astype(jnp.uint64)) & np.uint64(2**width - 1)
+
+
+def at_gene(values: Array, gene: Array, words: int, width: int = 1) -> Array:
+    """uint64 [lanes] -> uint64 [words, lanes]: the values in one gene's place, and else zeros."""
+    bit = gene * width
+    here = jnp.arange(words, dtype=jnp.int32)[:, None] == bit >> 6
+    return jnp.where(here, (values << (bit & 63).astype(jnp.uint64))[None, :], NONE)
 
 
 def union(words: Array, axis: int = 0) -> Array:
@@ -59,6 +71,7 @@ def union(words: Array, axis: int = 0) -> Array:
 
 
 def any_set(words: Array) -> Array:
+    """uint64 [words, ...] -> bool [...]."""
     return union(words) != 0
 
 
@@ -81,11 +94,18 @@ def lowest_set(word: Array) -> Array:
     return popcount(~word & (word - ONE))
 
 
-def nth_set(word: Array, rank: Array) -> Array:
-    """int32 []: the position of the set bit that has `rank` set bits below it."""
-    prefixes = ALL >> np.arange(WORD, dtype=np.uint64)
-    short = lax.population_count(word & prefixes) <= rank.astype(jnp.uint64)
-    return jnp.sum(short, dtype=jnp.int64).astype(jnp.int32)
+def nth_set(words: Array, ranks: Array) -> Array:
+    """int32: in each word, the position of the set bit that has `rank` set bits below it."""
+    position, ranks = jnp.zeros_like(words), ranks.astype(jnp.uint64)
+    for stride in map(np.uint64, (32, 16, 8, 4, 2, 1)):
+        further = position + stride
+        position = jnp.where(lax.population_count(words << (WORD - further)) <= ranks, further, position)
+    return position.astype(jnp.int32)
+
+
+def lane_bits(flags: Array) -> Array:
+    """bool [at most 64] -> uint64 []."""
+    return union(jnp.where(flags, ONE << np.arange(len(flags), dtype=np.uint64), NONE))
 
 
 def first_bits(words: Array, width: int) -> Array:
@@ -133,7 +153,7 @@ def for_each_set(
         more = rest != 0
         return jnp.where(more, occupied, later), jnp.where(more, rest, first_word(later)), inner
 
-    occupied = union((words != 0).astype(jnp.uint64) << np.arange(len(words), dtype=np.uint64))
+    occupied = lane_bits(words != 0)
     return loops.while_loop(unfinished, visit, (occupied, first_word(occupied), carry))[2]
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import loops
+from jaxlo import bits, loops
 from jaxlo.loops import Index
 from jaxlo.problems.base import Problem
 from jaxlo.problems.units import NAN_SCORE, UNREACHABLE, UNSCORED
@@ -91,6 +91,32 @@ class Ledger(NamedTuple):
             best_score=jnp.maximum(score, self.best_score),
             improvements=improvements,
             history=history,
+        )
+
+    def afford(self, wanted: Array) -> Array:
+        """bool [lanes]: as many of the wanted lanes as may be evaluated, from the first on."""
+        earlier = bits.lane_bits(wanted) & bits.lowest_bits(jnp.arange(len(wanted), dtype=jnp.int32))
+        return wanted & (bits.popcount(earlier) < self.budget - self.evaluations)
+
+    def count_lanes(self, problem: Problem, genomes: Array, scores: Array, asked: Array) -> "Ledger":
+        """Enter the lanes `asked` of genomes uint64 [words, lanes], in order, and keep the best."""
+        scores = jnp.where(asked, scores, UNSCORED)
+        lanes = bits.lane_bits(asked)
+
+        def note_lane(lane: Array, ledger: Ledger) -> Ledger:
+            earlier = bits.popcount(lanes & bits.lowest_bits(lane))
+            noted = ledger._replace(evaluations=self.evaluations + earlier).count(loops.load(scores, lane))
+            return noted._replace(evaluations=ledger.evaluations, nans=ledger.nans)
+
+        def note_best(ledger: Ledger) -> Ledger:
+            better = bits.lane_bits(scores > ledger.best_score)[None]
+            ledger = bits.for_each_set(better, note_lane, ledger)
+            best = bits.lowest_set(bits.lane_bits(scores == ledger.best_score))
+            return ledger.keep(problem.unpack(loops.load(genomes.T, best)), ledger.best_score)
+
+        return loops.when(jnp.max(scores) > self.best_score, note_best, self)._replace(
+            evaluations=self.evaluations + bits.popcount(lanes),
+            nans=self.nans + jnp.sum(scores == NAN_SCORE),
         )
 
     def keep(self, solution: Array, score: Array) -> "Ledger":

@@ -75,29 +75,44 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T
     return _inherit(lax.while_loop(lambda loop: _any_lane(loop[0]), advance, start)[1], carry)
 
 
-def for_range(start: Index, stop: Index, body: Callable[[Array, T], T], carry: T) -> T:
-    """Run `body(i, carry)` for int32 i in [start, stop). Runs with one `start` share their i."""
+def for_range(
+    start: Index,
+    stop: Index,
+    body: Callable[[Array, T], T],
+    carry: T,
+    proceed: Callable[[T], Array] | None = None,
+) -> T:
+    """Run `body(i, carry)` for int32 i in [start, stop), as long as `proceed(carry)` holds.
+
+    Runs with one `start` share their i, so what they read at i stays a slice and not a gather.
+    """
     first, last = jnp.int32(start), jnp.int32(stop)
+
+    def unfinished(i: Array, carry: T) -> Array:
+        return i < last if proceed is None else (i < last) & proceed(carry)
+
     if not in_lockstep():
-        counted = lax.while_loop(
-            lambda loop: loop[0] < last, lambda loop: (loop[0] + 1, body(*loop)), (first, carry)
-        )
-        return counted[1]
+        return lax.while_loop(
+            lambda loop: unfinished(*loop), lambda loop: (loop[0] + 1, body(*loop)), (first, carry)
+        )[1]
 
-    trips = jnp.where(active(), last - first, 0)
-    longest = lax.pmax(trips, LANES)
+    def advance(loop: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+        i, going, old = loop
+        new = _run_masked(going, lambda carry: body(i, carry), old)
+        return i + 1, going & unfinished(i + 1, new), new
 
-    def advance(loop: tuple[Array, T]) -> tuple[Array, T]:
-        trip, old = loop
-        return trip + 1, _run_masked(trip < trips, lambda c: body(first + trip, c), old)
-
-    done = lax.while_loop(lambda loop: loop[0] < longest, advance, (jnp.int32(0), carry))
-    return _inherit(done[1], carry)
+    begun = (first, active() & unfinished(first, carry), carry)
+    return _inherit(lax.while_loop(lambda loop: _any_lane(loop[1]), advance, begun)[2], carry)
 
 
 def when(condition: Array, body: Callable[[T], T], carry: T) -> T:
     """Run `body` once or not at all. Unlike `lax.cond`, this updates buffers in place."""
     return _on_ticket(condition.astype(jnp.int32), 1, body, carry)[1]
+
+
+def either(condition: Array, if_true: Callable[[T], T], if_false: Callable[[T], T], carry: T) -> T:
+    ticket, carry = _on_ticket(condition.astype(jnp.int32), 1, if_true, carry)
+    return _on_ticket(ticket, 0, if_false, carry)[1]
 
 
 def one_of(choice: Array, bodies: Sequence[Callable[[T], T]], carry: T) -> T:
@@ -147,7 +162,8 @@ def load(buffer: Array, *index: Index) -> Array:
 
 def gather(buffer: Array, indices: Array) -> Array:
     """`buffer[indices]` for an array of indices, without JAX's checks on each of them."""
-    return jnp.asarray(buffer).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    unsigned = indices.astype(jnp.uint32)
+    return jnp.asarray(buffer).at[unsigned].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def store(buffer: Array, index: Index | tuple[Index, ...], value: Any) -> Array:
@@ -183,7 +199,8 @@ def _write(buffer: Array, piece: Array, index: tuple[Index, ...]) -> Array:
 
 def _corner(buffer: Array, index: tuple[Index, ...]) -> list[Array]:
     padded = index + (0,) * (buffer.ndim - len(index))
-    return [lax.convert_element_type(i, jnp.int32) for i in padded]
+    # XLA clamps each index, which takes half the instructions if it is unsigned.
+    return [lax.convert_element_type(i, jnp.uint32) for i in padded]
 
 
 def _any_lane(condition: Array) -> Array:

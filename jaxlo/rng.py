@@ -46,8 +46,9 @@ def below(key: Array, bound: Index) -> Array:
 
 
 def solution(key: Array, alphabet: Array) -> Array:
-    """uint8 [n]: a uniformly random solution."""
-    return below(fold(key, jnp.arange(len(alphabet))), alphabet).astype(jnp.uint8)
+    """uint8 [..., n]: a uniformly random solution for each key."""
+    keys = fold(key[..., None], jnp.arange(len(alphabet)).reshape((1,) * key.ndim + (-1,)))
+    return below(keys, jnp.broadcast_to(alphabet, keys.shape)).astype(jnp.uint8)
 
 
 def draw(key: Array, urn: Array, drawn: Array, size: Index) -> tuple[Array, Array]:

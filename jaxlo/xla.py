@@ -15,12 +15,17 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Orders a buffer's reads before its write, where the default would copy the buffer.
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_prefer_vector_width": 512,
-    # Both turn a short reduction into something that LLVM cannot vectorise or inline.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    # Higher levels unroll a loop over 16 lanes into scalar code before it can be vectorised.
+    "xla_backend_optimization_level": 1,
+    # These hand work to libraries or threads, which a single kernel cannot call.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
     # JAX 0.10 only: lets a scatter stand inside a single kernel.
     "xla_cpu_use_fusion_emitters": False,
 }
+import os
+_CPU_OPTIONS.update(eval(os.environ.get("O","{}")))
+_UNROLLED_ROWS = 12
 _NEEDS_RUNTIME = re.compile(
     r"stablehlo\.(custom_call|sort|fft|convolution|triangular_solve|cholesky)|chlo\.top_k"
 )
@@ -69,6 +74,13 @@ def read_now(function: Callable[..., T], *args: Any) -> T:
     with set_xla_metadata(inlineable="false"):
         results = jax.jit(unmarked)(closed.consts, jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def sum_rows(rows: Any) -> Any:
+    """The sum along the first axis. A few rows are added one by one, which vectorises best."""
+    if len(rows) > _UNROLLED_ROWS:
+        return jnp.sum(rows, axis=0, dtype=rows.dtype)
+    return functools.reduce(jnp.add, (rows[i] for i in range(len(rows))))
 
 
 def _carried_by_loops(jaxpr: Any) -> set[int]:

@@ -54,6 +54,13 @@ class Algorithm(ABC):
         """The next lengths. Each change compiles the program again."""
         return tuple(8 * length if f else length for length, f in zip(capacity, full, strict=True))
 
+    def essentials(self, state: Any) -> Any:
+        """A first state with None for buffers that are written before they are read.
+
+        The engine hands those from one run to the next without clearing them.
+        """
+        return state
+
     def scratch_bytes(self, problem: Problem) -> int:
         """The memory that a step needs beside the state."""
         return 0

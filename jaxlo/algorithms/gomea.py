@@ -18,12 +18,15 @@ from jaxlo.algorithms.scheme import Round, Scheme
 from jaxlo.errors import InputError, check_choice, whole_number
 from jaxlo.ledger import Ledger
 from jaxlo.linkage.tree import MOST_GENES
-from jaxlo.operators.climbing import climb_once
+from jaxlo.operators.climbing import Climb, climb_further, longest_climb
+from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.donors import Donors
 from jaxlo.operators.mixing import Mixing, optimal_mixing
-from jaxlo.operators.pools import Individual, Pools
+from jaxlo.operators.pools import Pools
 from jaxlo.problems.base import Problem
 
+import os
+_LANES = int(os.environ.get("L",16))
 _FIRST_LEVELS = 32
 
 
@@ -36,9 +39,9 @@ class State(NamedTuple):
     round: Round
     done: Array  # int32 []: individuals finished in this round
     modelled: Array  # bool []: whether the family is this round's
-    individual: Individual  # the one being worked on
-    passes: Array  # int32 []: the hill climber's passes over it so far
-    ready: Array  # bool []: whether it is finished
+    cohort: Cohort  # the individuals being worked on
+    climb: Climb  # how far the hill climber has got with them
+    ready: Array  # bool []: whether they are finished
     initial: Array  # uint8 [k, n]
     created: Array  # int32 []: how many of the initial solutions have been used
 
@@ -119,15 +122,15 @@ class GOMEA(Algorithm):
             round=first_round,
             done=zero,
             modelled=jnp.bool_(False),
-            individual=Individual(jnp.zeros(problem.words, jnp.uint64), jnp.int64(0), zero),
-            passes=zero,
+            cohort=Cohort.empty(problem.words, self._lanes),
+            climb=Climb.new(self._lanes),
             ready=jnp.bool_(False),
             initial=jnp.zeros((0, problem.size), jnp.uint8) if initial is None else initial,
             created=zero,
         )
 
     def step(self, problem: Problem, state: State) -> State:
-        """One pass of the hill climber, or one model, or the mixing of one individual."""
+        """Some hill climbing, or one model, or the mixing of one cohort of individuals."""
         tasks = [lambda s: self._create(problem, s), lambda s: self._mix(problem, s)]
         task = jnp.where(state.round.creating, 0, 1)
         if self._modelling.learns:
@@ -139,7 +142,7 @@ class GOMEA(Algorithm):
 
     def longest_step(self, problem: Problem) -> int:
         subsets = 2 * problem.size if isinstance(self.linkage, str) else len(self.linkage)
-        return max(subsets, problem.size * problem.largest_alphabet) + 1
+        return self._lanes * (max(subsets, longest_climb(problem)) + 1)
 
     def capacity(self, problem: Problem) -> Capacity:
         """Blocks of 64 solutions, and pyramid levels."""
@@ -160,37 +163,36 @@ class GOMEA(Algorithm):
     def grown(self, capacity: Capacity, full: tuple[bool, ...]) -> Capacity:
         return capacity[0] * (8 if full[0] else 1), capacity[1] * (2 if full[1] else 1)
 
+    def essentials(self, state: Any) -> State:
+        pools = state.pools._replace(genomes=None, scores=None, stalls=None, columns=None, pages=None)
+        return state._replace(pools=pools, model=state.model._replace(counts=None))
+
     def scratch_bytes(self, problem: Problem) -> int:
         if self.linkage not in ("tree", "graph"):
             return 0
         return problem.size**2 * (16 if problem.gene_bits == 1 else 32)
 
     def _create(self, problem: Problem, state: State) -> State:
-        key = rng.fold(_individual_key(state), state.passes)
-        solution_key, climb_key = rng.split(key)
-        is_new = state.passes == 0
-        solution = rng.solution(solution_key, problem.alphabet)
-        if given := len(state.initial):
-            solution = jnp.where(state.created < given, loops.load(state.initial, state.created), solution)
-            state = state._replace(created=jnp.minimum(state.created + is_new, given))
-        solution = jnp.where(is_new, solution, problem.unpack(state.individual.genome))
-        tracker = problem.track(solution)
-
-        def evaluate(scored: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
-            score = problem.tracked_score(tracker)
-            return score, scored[1].count(score).keep(solution, score)
-
-        before, ledger = loops.when(is_new, evaluate, (state.individual.score, state.ledger))
-        climbed, score = tracker, before
-        if self.climber != "none":
-            climbed, score, ledger = climb_once(problem, tracker, before, ledger, climb_key)
-        again = (score > before) & (self.climber == "exhaustive")
-        return state._replace(
-            ledger=ledger,
-            individual=Individual(problem.pack(climbed.solution), score, jnp.int32(0)),
-            passes=jnp.where(again, state.passes + 1, 0),
-            ready=~again,
+        key = _cohort_key(state)
+        state = loops.when(state.climb.is_new, lambda s: self._sample(problem, s, key), state)
+        if self.climber == "none":
+            return state._replace(ready=jnp.bool_(True))
+        cohort, climb, ledger = climb_further(
+            problem, state.cohort, state.climb, state.ledger, rng.fold(key, _LANES), self.climber == "exhaustive"
         )
+        return state._replace(ledger=ledger, cohort=cohort, climb=climb, ready=climb.is_new)
+
+    def _sample(self, problem: Problem, state: State, key: Array) -> State:
+        lanes = jnp.arange(self._lanes, dtype=jnp.int32)
+        present = state.done + lanes < state.round.size
+        solutions = rng.solution(rng.fold(key, lanes), problem.alphabet)
+        if given := len(state.initial):
+            numbers = state.created + lanes
+            starts = loops.gather(state.initial, jnp.minimum(numbers, given - 1))
+            solutions = jnp.where((numbers < given)[:, None], starts, solutions)
+            state = state._replace(created=jnp.minimum(state.created + jnp.sum(present, dtype=jnp.int32), given))
+        cohort, ledger = Cohort.evaluated(problem, solutions, present, state.ledger)
+        return state._replace(ledger=ledger, cohort=cohort)
 
     def _learn(self, problem: Problem, state: State) -> State:
         key = rng.fold(state.key, 1)
@@ -199,22 +201,31 @@ class GOMEA(Algorithm):
 
     def _mix(self, problem: Problem, state: State) -> State:
         pools, round_ = state.pools, state.round
-        itself = pools.size(round_.donors) if self._is_pyramid else state.done
-        child, ledger = optimal_mixing(
+        first = pools.size(round_.donors) if self._is_pyramid else state.done
+        cohort, ledger = optimal_mixing(
             problem,
-            pools.member(round_.parents, state.done),
-            Donors(pools, round_.donors, itself),
+            pools.cohort(round_.parents, state.done, self._lanes),
+            Donors(pools, round_.donors, first),
             state.model.family,
             state.ledger,
-            _individual_key(state),
-            Mixing(self.conditional, self.exhaustive_donors, self.forced_improvement, self.order == "random"),
+            _cohort_key(state),
+            Mixing(conditional=self.conditional, exhaustive_donors=self.exhaustive_donors, forced_improvement=self.forced_improvement, random_order=self.order == "random"),
         )
-        return state._replace(ledger=ledger, individual=child, ready=jnp.bool_(True))
+        return state._replace(ledger=ledger, cohort=cohort, ready=jnp.bool_(True))
 
     def _admit(self, problem: Problem, state: State) -> State:
-        pools = state.pools.append(state.round.offspring, state.individual)
-        notes, pools = self._scheme.admit(problem, state.notes, pools, state.round, state.individual)
-        return state._replace(pools=pools, notes=notes, done=state.done + 1, ready=jnp.bool_(False))
+        def admit(lane: Array, stored: tuple[Any, Pools]) -> tuple[Any, Pools]:
+            individual = state.cohort.individual(lane)
+            pools = stored[1].append(state.round.offspring, individual)
+            return self._scheme.admit(problem, stored[0], pools, state.round, individual)
+
+        count = jnp.minimum(state.round.size - state.done, self._lanes)
+        admitted, (notes, pools) = loops.while_loop(
+            lambda loop: loop[0] < count,
+            lambda loop: (loop[0] + 1, admit(*loop)),
+            (jnp.int32(0), (state.notes, state.pools)),
+        )
+        return state._replace(pools=pools, notes=notes, done=state.done + admitted, ready=jnp.bool_(False))
 
     def _advance(self, state: State) -> State:
         notes, round_, ledger = self._scheme.advance(state.notes, state.pools, state.round, state.ledger)
@@ -237,6 +248,10 @@ class GOMEA(Algorithm):
         return self.scheme in ("p3", "p3mi")
 
     @property
+    def _lanes(self) -> int:
+        return 1 if self.scheme == "p3" else _LANES
+
+    @property
     def _first_size(self) -> int:
         return self.population_size or (128 if self.scheme == "single" else 2)
 
@@ -256,7 +271,7 @@ class GOMEA(Algorithm):
         object.__setattr__(self, name, value)
 
 
-def _individual_key(state: State) -> Array:
+def _cohort_key(state: State) -> Array:
     """Keys 0 and 1 of a round are for the next round and for the model."""
     return rng.fold(state.key, 2 + state.done)
 

@@ -15,8 +15,7 @@ from jaxlo.algorithms.base import Algorithm, Capacity
 from jaxlo.errors import check_choice, whole_number
 from jaxlo.ledger import Ledger
 from jaxlo.loops import load, store
-from jaxlo.operators.climbing import best_value, other_value
-from jaxlo.operators.walk import Walk
+from jaxlo.operators.walk import Walk, best_value, other_value
 from jaxlo.problems.base import Problem
 
 

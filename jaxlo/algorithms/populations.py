@@ -10,7 +10,8 @@ from jaxlo import loops
 from jaxlo.algorithms.scheme import Round
 from jaxlo.ledger import Ledger, Stop
 from jaxlo.loops import load, store
-from jaxlo.operators.pools import Individual, Pools
+from jaxlo.operators.cohort import Individual
+from jaxlo.operators.pools import Pools
 from jaxlo.problems.base import Problem
 
 _TURNS_FOR_ONE_OF_THE_NEXT = 4

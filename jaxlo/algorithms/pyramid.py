@@ -10,7 +10,8 @@ from jaxlo import bits, loops, rng
 from jaxlo.algorithms.scheme import Round
 from jaxlo.ledger import Ledger
 from jaxlo.loops import load, store
-from jaxlo.operators.pools import Individual, Pools
+from jaxlo.operators.cohort import Individual
+from jaxlo.operators.pools import Pools
 from jaxlo.problems.base import Problem
 
 _BUCKETS = 4096

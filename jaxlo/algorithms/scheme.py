@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxlo.ledger import Ledger
 from jaxlo.loops import Index
-from jaxlo.operators.pools import Individual, Pools
+from jaxlo.operators.cohort import Individual
+from jaxlo.operators.pools import Pools
 from jaxlo.problems.base import Problem
 
 

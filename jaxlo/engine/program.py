@@ -56,10 +56,13 @@ class Layout:
 
     def start(self, problem: Problem, state: Any, start: Start, lane: Array) -> Any:
         """`state` with a new run in it. The old state is there to lend its memory."""
-        new = self._kernel(self.init)(problem, start)
-        if self.lanes is None:
-            return new
-        return jax.tree.map(lambda lanes, one: loops.store(lanes, lane, one), state, new)
+        def place(new: Any, old: Array) -> Array:
+            if new is None:
+                return old
+            return new if self.lanes is None else loops.store(old, lane, new)
+
+        fresh = self._kernel(lambda *args: self.algorithm.essentials(self.init(*args)))(problem, start)
+        return jax.tree.map(place, fresh, state, is_leaf=lambda leaf: leaf is None)
 
     def advance(self, problem: Problem, state: Any, live: Array, limits: Array) -> tuple[Any, Report]:
         """Take steps. `limits` is int32 [2]: the most steps, and the fewest runs worth going on for."""

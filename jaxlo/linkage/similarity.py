@@ -13,10 +13,12 @@ from jax import Array, lax
 
 from jaxlo import bits, loops
 from jaxlo.loops import Index, gather
+from jaxlo.xla import read_now
 
 ONE = 2**26
 OWN = -1  # on the diagonal: a gene is not its own neighbour
 _BIT = 2**26  # the entropy tables' unit
+_FEW_ROWS = 64
 
 
 def columns_of(flags: Array) -> Array:
@@ -31,15 +33,23 @@ def pair_counts(columns: Array) -> Array:
 
 def from_pair_counts(counts: Array, total: Array, most: int, normalised: bool) -> Array:
     """int32 [n, n]: MI or NMI of binary genes, from the pair counts of `total` <= `most` rows."""
-    table = _count_logs(most)
-    size = len(counts)
-    ones = gather(counts.reshape(-1), jnp.arange(size, dtype=jnp.int32) * (size + 1))
-    whole = loops.load(table, total)
-    entropy = whole - gather(table, ones) - gather(table, total - ones)
+    ones = _diagonal(counts)
     first, second = ones[:, None], ones[None, :]
-    cells = (counts, first - counts, second - counts, total - first - second + counts)
-    joint = whole - sum(gather(table, cell) for cell in cells)
-    return _similarity(entropy, joint, total, normalised)
+
+    def look_up(_: Array) -> Array:
+        starts, table = _few_rows_table(normalised)
+        row_starts = gather(loops.load(starts, total), first)
+        return _mark_own(gather(table, row_starts + counts * (total - first) + second))
+
+    def compute(_: Array) -> Array:
+        table = _count_logs(most)
+        whole = loops.load(table, total)
+        entropy = whole - gather(table, ones) - gather(table, total - ones)
+        cells = (counts, first - counts, second - counts, total - first - second + counts)
+        joint = whole - sum(gather(table, cell) for cell in cells)
+        return _similarity(entropy, joint, total, normalised)
+
+    return loops.either(total <= _FEW_ROWS, look_up, compute, jnp.zeros_like(counts))
 
 
 def from_members(
@@ -76,8 +86,7 @@ def from_members(
     probes = jnp.minimum(total, alphabet**2)
     sums = loops.for_range(0, probes, add_probe, jnp.zeros((size, size), jnp.int64))
     joint = loops.load(table, total) - sums
-    entropy = gather(joint.reshape(-1), jnp.arange(size, dtype=jnp.int32) * (size + 1))
-    return _similarity(entropy, joint, total, normalised)
+    return _similarity(_diagonal(joint), joint, total, normalised)
 
 
 def mutual_information(solutions: Array, alphabet: int = 2, normalised: bool = False) -> Array:
@@ -97,8 +106,7 @@ def mutual_information(solutions: Array, alphabet: int = 2, normalised: bool = F
 
 def from_shared_terms(shared: Array) -> Array:
     """int32 [n, n]: of the subfunctions that hold either gene, the share that hold both."""
-    size = len(shared)
-    own = gather(shared.reshape(-1), jnp.arange(size, dtype=jnp.int32) * (size + 1))
+    own = _diagonal(shared)
     return _ratio(shared, own[:, None] + own[None, :] - shared)
 
 
@@ -110,9 +118,38 @@ def _similarity(entropy: Array, joint: Array, total: Index, normalised: bool) ->
 
 def _ratio(part: Array, whole: Array) -> Array:
     share = part.astype(jnp.float32) / jnp.maximum(whole, 1).astype(jnp.float32)
-    scaled = jnp.maximum((share * np.float32(ONE)).astype(jnp.int32), 0)
-    rows, columns = (lax.broadcasted_iota(jnp.int32, part.shape, axis) for axis in (0, 1))
-    return jnp.where(rows == columns, OWN, scaled)
+    return _mark_own(jnp.maximum((share * np.float32(ONE)).astype(jnp.int32), 0))
+
+
+def _mark_own(matrix: Array) -> Array:
+    rows, columns = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
+    return jnp.where(rows == columns, OWN, matrix)
+
+
+def _diagonal(matrix: Array) -> Array:
+    places = jnp.arange(len(matrix), dtype=jnp.uint32) * (len(matrix) + 1)
+    return read_now(gather, matrix.reshape(-1), places)
+
+
+@functools.cache
+def _few_rows_table(normalised: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The similarity of every possible pair in up to 64 rows: one look-up in place of four.
+
+    Where the first gene has a ones in N rows, the block at starts[N, a] is indexed by the second
+    gene's ones inside those a rows, and then by its ones outside them.
+    """
+    logs = _count_logs(_FEW_ROWS)
+    starts, blocks, length = np.zeros((_FEW_ROWS + 1, _FEW_ROWS + 1), np.int32), [], 0
+    for total in range(1, _FEW_ROWS + 1):
+        entropy = logs[total] - logs[: total + 1] - logs[total::-1]
+        for ones in range(total + 1):
+            inside, outside = np.ogrid[: ones + 1, : total - ones + 1]
+            joint = logs[total] - logs[inside] - logs[ones - inside] - logs[outside] - logs[total - ones - outside]
+            shared = entropy[ones] + entropy[inside + outside] - joint
+            whole = np.maximum(joint, 1) if normalised else np.int64(total * _BIT)
+            blocks.append((shared.astype(np.float32) / whole.astype(np.float32)).ravel())
+            starts[total, ones], length = length, length + shared.size
+    return starts, np.maximum(np.concatenate(blocks) * np.float32(ONE), 0).astype(np.int32)
 
 
 @functools.cache

@@ -1,8 +1,9 @@
-"""Operators: pure functions on one individual of one run, which enter each evaluation in a ledger."""
+"""Operators: pure functions for one run, which enter each evaluation in a ledger."""
 
-from jaxlo.operators.climbing import climb_once
+from jaxlo.operators.climbing import Climb, climb_further
+from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.donors import Donors
 from jaxlo.operators.mixing import Mixing, optimal_mixing
-from jaxlo.operators.pools import Individual, Pools
+from jaxlo.operators.pools import Pools
 
-__all__ = ["Donors", "Individual", "Mixing", "Pools", "climb_once", "optimal_mixing"]
+__all__ = ["Climb", "Cohort", "Donors", "Mixing", "Pools", "climb_further", "optimal_mixing"]

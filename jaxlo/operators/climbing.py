@@ -1,69 +1,82 @@
-"""First-improvement hill climbing on single genes."""
+"""The paper's hill climbers: one pass over the genes (SIHC), or passes until none helps (EHC)."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import loops, rng
+from jaxlo import bits, loops, rng
 from jaxlo.ledger import Ledger
 from jaxlo.loops import load
-from jaxlo.problems.base import Problem, Tracker
+from jaxlo.operators.cohort import Cohort
+from jaxlo.problems.base import Problem
+
+_TRIES_PER_CALL = 4096
 
 
-class Choice(NamedTuple):
-    value: Array  # int32 []
-    score: Array  # int64 []
-    ledger: Ledger
+class Climb(NamedTuple):
+    """How far a cohort has climbed."""
+
+    passes: Array  # int32 []: finished
+    position: Array  # int32 []: genes done in this pass
+    resting: Array  # bool [lanes]: a whole pass has not helped
+    improved: Array  # bool [lanes]: in this pass
+
+    @classmethod
+    def new(cls, lanes: int) -> "Climb":
+        return cls(jnp.int32(0), jnp.int32(0), jnp.zeros(lanes, bool), jnp.zeros(lanes, bool))
+
+    @property
+    def is_new(self) -> Array:
+        """bool []: true before a climb, and again once it is over."""
+        return (self.passes == 0) & (self.position == 0)
 
 
-def best_value(
-    problem: Problem, tracker: Tracker, score: Array, gene: Array, ledger: Ledger
-) -> Choice:
-    """Evaluate each other value of one gene. The present one is chosen unless another is better."""
-    present = load(tracker.solution, gene).astype(jnp.int32)
+def climb_further(
+    problem: Problem, cohort: Cohort, climb: Climb, ledger: Ledger, key: Array, exhaustive: bool = False
+) -> tuple[Cohort, Climb, Ledger]:
+    """Try some more genes in random order, keeping strict improvements.
 
-    def consider(value: Array, best: Choice) -> Choice:
-        probed = problem.probe(tracker, gene, value)
-        chosen = jnp.where(probed > best.score, value, best.value)
-        return Choice(chosen, jnp.maximum(probed, best.score), best.ledger.count(probed))
+    Call it with the same key until the climb `is_new` again. Up to 4096 binary genes, one call
+    makes one pass.
+    """
+    genes = rng.permutation(rng.fold(key, climb.passes), problem.size)
+    last = jnp.minimum(climb.position + _genes_per_call(problem), problem.size)
+    climbing = cohort.present & ~climb.resting
+    Trial = tuple[Cohort, Array, Ledger]
 
-    if problem.binary:
-        return consider(1 - present, Choice(present, score, ledger))
-    alphabet = load(problem.alphabet, gene)
-    return loops.while_loop(
-        lambda loop: (loop[0] < alphabet) & loop[1].ledger.running,
-        lambda loop: (loop[0] + 1, consider((present + loop[0]) % alphabet, loop[1])),
-        (jnp.int32(1), Choice(present, score, ledger)),
-    )[1]
+    def try_flips(gene: Array, flips: Array, trial: Trial) -> Trial:
+        changes = bits.at_gene(jnp.where(climbing, flips, bits.NONE), gene, problem.words, problem.gene_bits)
+        cohort, accepted, ledger = trial[0].try_changes(problem, changes, True, trial[2])
+        return cohort, trial[1] | accepted, ledger
 
+    def try_gene(position: Array, trial: Trial) -> Trial:
+        gene = load(genes, position)
+        if problem.binary:
+            return try_flips(gene, bits.ONE, trial)
+        alphabet = load(problem.alphabet, gene)
+        original = bits.field(trial[0].genomes, gene, problem.gene_bits)
 
-def other_value(problem: Problem, solution: Array, gene: Array, key: Array) -> Array:
-    """int32 []: a random value that the gene does not have, if it has a choice."""
-    present = load(solution, gene).astype(jnp.int32)
-    if problem.binary:
-        return 1 - present
-    alphabet = load(problem.alphabet, gene)
-    return (present + 1 + rng.below(key, alphabet - 1)) % alphabet
+        def try_value(offset: Array, trial: Trial) -> Trial:
+            value = (original + offset.astype(jnp.uint64)) % alphabet.astype(jnp.uint64)
+            return try_flips(gene, value ^ bits.field(trial[0].genomes, gene, problem.gene_bits), trial)
 
+        return loops.for_range(1, alphabet, try_value, trial, proceed=lambda trial: trial[2].running)
 
-def climb_once(
-    problem: Problem, tracker: Tracker, score: Array, ledger: Ledger, key: Array
-) -> tuple[Tracker, Array, Ledger]:
-    """One pass over the genes in random order, keeping strict improvements: the paper's SIHC."""
-    Loop = tuple[Array, Array, Tracker, Array, Ledger]
-
-    def try_gene(loop: Loop) -> Loop:
-        done, genes, tracker, score, ledger = loop
-        gene, genes = rng.draw(rng.fold(key, done), genes, done, problem.size)
-        best = best_value(problem, tracker, score, gene, ledger)
-        tracker = loops.when(
-            best.score > score, lambda tracker: problem.assign(tracker, gene, best.value), tracker
-        )
-        return done + 1, genes, tracker, best.score, best.ledger
-
-    start = (jnp.int32(0), jnp.arange(problem.size, dtype=jnp.int32), tracker, score, ledger)
-    _, _, tracker, score, ledger = loops.while_loop(
-        lambda loop: (loop[0] < problem.size) & loop[4].running, try_gene, start
+    cohort, improved, ledger = loops.for_range(
+        climb.position, last, try_gene, (cohort, climb.improved, ledger), proceed=lambda trial: trial[2].running
     )
-    return tracker, score, ledger.keep(tracker.solution, score)
+    fresh = Climb.new(len(improved))
+    again = fresh._replace(passes=climb.passes + 1, resting=~improved)
+    after_pass = loops.select(jnp.any(improved), again, fresh) if exhaustive else fresh
+    within_pass = climb._replace(position=last, improved=improved)
+    return cohort, loops.select(last == problem.size, after_pass, within_pass), ledger
+
+
+def longest_climb(problem: Problem) -> int:
+    """The most evaluations that one call makes in one lane."""
+    return _genes_per_call(problem) * (problem.largest_alphabet - 1)
+
+
+def _genes_per_call(problem: Problem) -> int:
+    return min(problem.size, _TRIES_PER_CALL // (problem.largest_alphabet - 1))

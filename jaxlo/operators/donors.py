@@ -1,4 +1,8 @@
-"""Choosing a donor: uniformly among the members of a pool that qualify."""
+"""Choosing a donor for each lane of a cohort, at random among the members that qualify.
+
+The members are tried in random order, a block of 64 at a time: with the pool stored by gene, one
+instruction compares a gene of all 64.
+"""
 
 from typing import NamedTuple
 
@@ -7,89 +11,68 @@ from jax import Array
 
 from jaxlo import bits, loops, rng
 from jaxlo.bits import WORD
-from jaxlo.loops import load
+from jaxlo.loops import gather, load
 from jaxlo.operators.pools import Pools
-
-_GUESSES = 3
 
 
 class Donors(NamedTuple):
     pools: Pools
     pool: Array  # int32 []
-    excluded: Array  # int32 []: the receiver's own place in the pool, or the pool's size
+    first: Array  # int32 []: lane i is member first + i and no donor to itself; else the pool's size
+
+    def contested(self, genomes: Array) -> Array:
+        """uint64 [words, lanes]: the bits in which some member differs from a lane."""
+        ones, zeros = (load(seen, self.pool)[:, None] for seen in (self.pools.ones, self.pools.zeros))
+        return (ones & ~genomes) | (zeros & genomes)
 
 
-def find_donor(
-    donors: Donors, genome: Array, subset: Array, given: Array | None, exhaustive: bool, key: Array
+def find_donors(
+    donors: Donors,
+    genomes: Array,
+    wanted: Array,
+    subset: Array,
+    given: Array | None,
+    exhaustive: bool,
+    key: Array,
 ) -> Array:
-    """uint64 [words]: a donor's genome, or `genome` itself if no member qualifies.
+    """uint64 [words, lanes]: a donor's genome for each lane `wanted` that has one, else its own.
 
-    A donor must agree with `genome` on the mask `given`. In an exhaustive search it must also
-    differ on the mask `subset`. A few guesses usually find one; then all members are searched.
+    A donor must agree with the lane on the mask `given`. In an exhaustive search it must also
+    differ from it on the mask `subset`.
     """
-    pools, pool, excluded = donors
-    size = pools.size(pool)
-    others = size - (excluded < size)
-    contested = (load(pools.ones, pool) & ~genome) | (load(pools.zeros, pool) & genome)
-    hopeful = bits.any_set(subset & contested) & (others > 0)
+    pools, pool, first = donors
+    size, lanes = pools.size(pool), jnp.arange(len(wanted), dtype=jnp.int32)
+    pages, first_page = (size + 63) >> 6, rng.below(rng.fold(key, WORD), size) >> 6
+    keys = rng.fold(key, lanes)
 
-    def genome_of(member: Array) -> Array:
-        return load(pools.genomes, pools.slot(pool, member))
-
-    def guess(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-        member = rng.below(rng.fold(key, loop[0]), others)
-        member += member >= excluded
-        differences = genome_of(member) ^ genome
-        qualifies = bits.any_set(differences & subset) if exhaustive else jnp.bool_(True)
-        if given is not None:
-            qualifies &= ~bits.any_set(differences & given)
-        return loop[0] + 1, jnp.where(qualifies, member, -1)
-
-    def search(_: Array) -> Array:
-        same = None if given is None else given & contested
-        different = subset & contested if exhaustive else None
-        return _search_all(donors, genome, same, different, rng.fold(key, _GUESSES))
-
-    start = (jnp.where(hopeful, 0, _GUESSES).astype(jnp.int32), jnp.int32(-1))
-    _, member = loops.while_loop(lambda loop: (loop[0] < _GUESSES) & (loop[1] < 0), guess, start)
-    if exhaustive or given is not None:
-        member = loops.when(hopeful & (member < 0), search, member)
-    return jnp.where(member >= 0, genome_of(member), genome)
-
-
-def _search_all(
-    donors: Donors, genome: Array, same: Array | None, different: Array | None, key: Array
-) -> Array:
-    """int32 []: a random member that qualifies, or -1. Tests 64 members with each instruction."""
-    pools, pool, excluded = donors
-    size = pools.size(pool)
-
-    def sample_page(page: Array, sample: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        seen, chosen_page, chosen = sample
+    def search_page(visit: Array, slots: Array) -> Array:
+        page = first_page + visit
+        page = jnp.where(page >= pages, page - pages, page)
         block = load(pools.pages, pool, page)
-        fit = bits.lowest_bits(size - page * WORD) & ~bits.single(excluded - page * WORD)
-        if same is not None:
-            fit = _agreeing(pools.columns, block, fit, genome, same)
-        if different is not None:
-            fit &= ~_agreeing(pools.columns, block, fit, genome, different)
-        seen += bits.popcount(fit)
-        replaces = rng.below(rng.fold(key, page), seen) < bits.popcount(fit)
-        return seen, jnp.where(replaces, page, chosen_page), jnp.where(replaces, fit, chosen)
+        fit = bits.lowest_bits(size - page * WORD) & ~bits.single(first + lanes - page * WORD)
+        if given is not None:
+            fit &= ~_differing(pools.columns, block, genomes, given)
+        if exhaustive:
+            fit &= _differing(pools.columns, block, genomes, subset)
+        chosen = block * WORD + bits.nth_set(fit, rng.below(keys, bits.popcount(fit)))
+        return jnp.where((slots == _SEARCHING) & (fit != 0), chosen, slots)
 
-    nothing = (jnp.int32(0), jnp.int32(0), jnp.uint64(0))
-    seen, page, chosen = loops.for_range(0, (size + 63) >> 6, sample_page, nothing)
-    lane = bits.nth_set(chosen, rng.below(key, bits.popcount(chosen)))
-    return jnp.where(seen > 0, page * WORD + lane, -1)
+    slots = jnp.where(wanted, _SEARCHING, _UNWANTED).astype(jnp.int32)
+    slots = loops.for_range(0, pages, search_page, slots, proceed=lambda s: jnp.any(s == _SEARCHING))
+    return jnp.where((slots >= 0)[None, :], gather(pools.genomes, jnp.maximum(slots, 0)).T, genomes)
 
 
-def _agreeing(columns: Array, block: Array, among: Array, genome: Array, mask: Array) -> Array:
-    """uint64 []: those of a block's members `among` that equal `genome` on the mask."""
+_SEARCHING, _UNWANTED = -1, -2
+
+
+def _differing(columns: Array, block: Array, genomes: Array, mask: Array) -> Array:
+    """uint64 [lanes]: the members of a block that differ from each lane on the mask."""
     if loops.in_lockstep():
         count = columns.shape[1]
-        differences = load(columns, block) ^ -bits.unpack(genome, count).astype(jnp.uint64)
-        return among & ~bits.union(jnp.where(bits.unpack(mask, count) != 0, differences, bits.NONE))
+        differences = load(columns, block)[:, None] ^ -bits.unpack_lanes(genomes, count).astype(jnp.uint64)
+        return bits.union(jnp.where(bits.unpack(mask, count)[:, None] != 0, differences, bits.NONE))
 
-    def narrow(bit: Array, left: Array) -> Array:
-        return left & ~(load(columns, block, bit) ^ -bits.field(genome, bit).astype(jnp.uint64))
+    def add_bit(bit: Array, found: Array) -> Array:
+        return found | (load(columns, block, bit) ^ -bits.field(genomes, bit))
 
-    return bits.for_each_set(mask, narrow, among, proceed=lambda left: left != 0)
+    return bits.for_each_set(mask, add_bit, jnp.zeros(genomes.shape[1], jnp.uint64))

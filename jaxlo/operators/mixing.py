@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,12 +11,12 @@ from jaxlo import bits, loops, rng
 from jaxlo.ledger import Ledger
 from jaxlo.linkage.family import Family
 from jaxlo.loops import load
-from jaxlo.operators.donors import Donors, find_donor
-from jaxlo.operators.pools import Individual
+from jaxlo.operators.cohort import Cohort
+from jaxlo.operators.donors import Donors, find_donors
 from jaxlo.problems.base import Problem
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Mixing:
     conditional: bool = False
     exhaustive_donors: bool = True
@@ -25,114 +25,101 @@ class Mixing:
 
 
 class _Offspring(NamedTuple):
-    genome: Array  # uint64 [words]
-    score: Array  # int64 []
-    memory: Any  # the problem's notes on the genome
-    changed: Array  # bool []
+    cohort: Cohort
+    changed: Array  # bool [lanes]
     ledger: Ledger
+
+
+# (offspring, subset, conditioning genes, key) -> offspring
+_Attempt = Callable[[_Offspring, Array, Array | None, Array], _Offspring]
 
 
 def optimal_mixing(
     problem: Problem,
-    parent: Individual,
+    parents: Cohort,
     donors: Donors,
     family: Family,
     ledger: Ledger,
     key: Array,
-    settings: Mixing = Mixing(),
-) -> tuple[Individual, Ledger]:
-    """Improve one individual with the donors' genes, a subset at a time."""
+    settings: Mixing = Mixing(),  # noqa: B008
+) -> tuple[Cohort, Ledger]:
+    """Improve each individual of a cohort with the donors' genes, a subset at a time."""
     mixing_key, forcing_key = rng.split(key)
-    is_elitist = ~bits.any_set(parent.genome ^ problem.pack(ledger.best_solution))
+    is_elitist = ~bits.any_set(parents.genomes ^ problem.pack(ledger.best_solution)[:, None])
+    # On the other bits all donors and all lanes agree, so no search need look at them.
+    contested = bits.union(jnp.where(parents.present[None, :], donors.contested(parents.genomes), bits.NONE), axis=1)
 
-    def from_pool(genome: Array, subset: Array, given: Array | None, key: Array) -> Array:
-        return find_donor(donors, genome, subset, given, settings.exhaustive_donors, key)
+    def attempt(offspring: _Offspring, subset: Array, given: Array | None, key: Array) -> _Offspring:
+        genomes = offspring.cohort.genomes
+        wanted = parents.present & bits.any_set(donors.contested(genomes) & subset[:, None])
+        given = None if given is None else given & contested
+        found = find_donors(donors, genomes, wanted, subset & contested, given, settings.exhaustive_donors, key)
+        return _try(problem, offspring, (found ^ genomes) & subset[:, None], is_elitist)
 
-    memory = () if loops.in_lockstep() else problem.remember(parent.genome)
-    child = _Offspring(parent.genome, parent.score, memory, jnp.bool_(False), ledger)
-    child = _pass(problem, child, family, from_pool, is_elitist, False, settings, mixing_key)
+    offspring = _Offspring(parents, jnp.zeros_like(parents.present), ledger)
+    offspring = _pass(offspring, family, contested, attempt, settings, mixing_key)
     if settings.forced_improvement:
         # stalls > 1 + log10(size), in whole numbers
         digits = jnp.sum(donors.pools.size(donors.pool) >= 10 ** jnp.arange(10))
-        child = loops.when(
-            ~child.changed | (parent.stalls > digits),
-            lambda child: _force_improvement(problem, child, family, settings, forcing_key),
-            child,
-        )
-    stalls = jnp.where(child.score > parent.score, 0, parent.stalls + 1)
-    return Individual(child.genome, child.score, stalls), child.ledger
+        forced = parents.present & (~offspring.changed | (parents.stalls > digits))
+        offspring = _force_improvement(problem, offspring._replace(changed=~forced), family, settings, forcing_key)
+    cohort = offspring.cohort
+    stalls = jnp.where(cohort.scores > parents.scores, 0, parents.stalls + 1)
+    return cohort._replace(stalls=stalls), offspring.ledger
 
 
 def _force_improvement(
-    problem: Problem, child: _Offspring, family: Family, settings: Mixing, key: Array
+    problem: Problem, offspring: _Offspring, family: Family, settings: Mixing, key: Array
 ) -> _Offspring:
-    """Take the first subset of the elitist that improves the child; failing that, all of it."""
-    elitist = problem.pack(child.ledger.best_solution)
+    """Each unchanged lane takes the first subset of the elitist that improves it, or else all."""
+    elitist, best = problem.pack(offspring.ledger.best_solution)[:, None], offspring.ledger.kept_score
 
-    def from_elitist(genome: Array, subset: Array, given: Array | None, key: Array) -> Array:
-        if given is None:
-            return elitist
-        return jnp.where(bits.any_set((genome ^ elitist) & given), genome, elitist)
+    def differences(offspring: _Offspring) -> Array:
+        return jnp.where(offspring.changed[None, :], bits.NONE, offspring.cohort.genomes ^ elitist)
 
-    child = child._replace(changed=jnp.bool_(False))
-    child = _pass(problem, child, family, from_elitist, jnp.bool_(True), True, settings, key)
-    return child._replace(
-        genome=jnp.where(child.changed, child.genome, elitist),
-        score=jnp.where(child.changed, child.score, child.ledger.kept_score),
+    def attempt(offspring: _Offspring, subset: Array, given: Array | None, key: Array) -> _Offspring:
+        changes = differences(offspring)
+        if given is not None:
+            changes = jnp.where(bits.any_set(changes & given[:, None])[None, :], bits.NONE, changes)
+        return _try(problem, offspring, changes & subset[:, None], True)
+
+    contested = bits.union(differences(offspring), axis=1)
+    family = family._replace(count=jnp.where(bits.any_set(contested), family.count, 0))
+    cohort, changed, ledger = _pass(offspring, family, contested, attempt, settings, key)
+    cohort = cohort._replace(
+        genomes=jnp.where(changed[None, :], cohort.genomes, elitist),
+        scores=jnp.where(changed, cohort.scores, best),
     )
+    return _Offspring(cohort, changed, ledger)
 
 
 def _pass(
-    problem: Problem,
-    child: _Offspring,
-    family: Family,
-    donate: Callable[[Array, Array, Array | None, Array], Array],
-    strict: Array,
-    until_changed: bool,
-    settings: Mixing,
-    key: Array,
+    offspring: _Offspring, family: Family, contested: Array, attempt: _Attempt, settings: Mixing, key: Array
 ) -> _Offspring:
-    """Go through the family once. `strict` rejects a candidate that is only as good."""
+    """Go through the family once. A subset with no contested bit can change nothing."""
+    Loop = tuple[Array, Array, _Offspring]
 
-    def unfinished(loop: tuple[Array, Array, Array, _Offspring]) -> Array:
-        done, _, _, child = loop
-        going = (done < family.count) & child.ledger.running
-        return going & ~child.changed if until_changed else going
-
-    def try_subset(loop: tuple[Array, Array, Array, _Offspring]) -> Any:
-        done, order, used, child = loop
-        turn_key = rng.fold(key, done)
+    def take_subset(turn: Array, loop: Loop) -> Loop:
+        order, used, offspring = loop
+        turn_key = rng.fold(key, turn)
         if settings.random_order:
-            slot, order = rng.draw(turn_key, order, done, family.count)
+            slot, order = rng.draw(turn_key, order, turn, family.count)
         else:
-            slot = load(order, done)
+            slot = load(order, turn)
         subset = load(family.masks, slot)
         given = load(family.conditions, slot) & used if settings.conditional else None
-        changes = (donate(child.genome, subset, given, turn_key) ^ child.genome) & subset
-        child = loops.when(
-            bits.any_set(changes), lambda child: _try(problem, child, changes, strict), child
+        offspring = loops.when(
+            bits.any_set(subset & contested), lambda o: attempt(o, subset, given, turn_key), offspring
         )
-        return done + 1, order, used | subset if settings.conditional else used, child
+        return order, used | subset if settings.conditional else used, offspring
 
-    start = (jnp.int32(0), family.order, jnp.zeros_like(child.genome), child)
-    return loops.while_loop(unfinished, try_subset, start)[3]
+    start = (family.order, jnp.zeros_like(contested), offspring)
+    return loops.for_range(0, family.count, take_subset, start, proceed=lambda loop: loop[2].ledger.running)[2]
 
 
-def _try(problem: Problem, child: _Offspring, changes: Array, strict: Array) -> _Offspring:
-    """Evaluate the child with these bits flipped, and keep them unless that is worse."""
-    candidate = child.genome ^ changes
-    if loops.in_lockstep():
-        memory, score = (), problem.score(problem.unpack(candidate))
-    else:
-        memory, score = problem.rescore(child.memory, child.score, child.genome, candidate)
+def _try(problem: Problem, offspring: _Offspring, changes: Array, strict: Array | bool) -> _Offspring:
+    def evaluate(offspring: _Offspring) -> _Offspring:
+        cohort, accepted, ledger = offspring.cohort.try_changes(problem, changes, strict, offspring.ledger)
+        return _Offspring(cohort, offspring.changed | accepted, ledger)
 
-    def accept(child: _Offspring) -> _Offspring:
-        ledger = loops.when(
-            score > child.ledger.kept_score,
-            lambda ledger: ledger.keep(problem.unpack(candidate), score),
-            child.ledger,
-        )
-        return _Offspring(candidate, score, memory, jnp.bool_(True), ledger)
-
-    acceptable = (score > child.score) | ((score == child.score) & ~strict)
-    return loops.when(acceptable, accept, child._replace(ledger=child.ledger.count(score)))
+    return loops.when(bits.any_set(changes.reshape(-1)), evaluate, offspring)

@@ -12,12 +12,7 @@ from jax import Array
 from jaxlo import bits
 from jaxlo.bits import WORD
 from jaxlo.loops import Index, load, store
-
-
-class Individual(NamedTuple):
-    genome: Array  # uint64 [words]
-    score: Array  # int64 []
-    stalls: Array  # int32 []: rounds of mixing since it last improved
+from jaxlo.operators.cohort import Cohort, Individual
 
 
 class Pools(NamedTuple):
@@ -53,9 +48,15 @@ class Pools(NamedTuple):
     def slot(self, pool: Index, member: Array) -> Array:
         return load(self.pages, pool, member >> 6) * WORD + (member & 63)
 
-    def member(self, pool: Index, member: Array) -> Individual:
-        slot = self.slot(pool, member)
-        return Individual(load(self.genomes, slot), load(self.scores, slot), load(self.stalls, slot))
+    def cohort(self, pool: Index, first: Array, lanes: int) -> Cohort:
+        """`lanes` members from `first` on. `lanes` must divide both 64 and `first`."""
+        row = self.slot(pool, first) // lanes
+        genomes, scores, stalls = (
+            load(array.reshape(-1, lanes, *array.shape[1:]), row)
+            for array in (self.genomes, self.scores, self.stalls)
+        )
+        present = first + jnp.arange(lanes, dtype=jnp.int32) < self.size(pool)
+        return Cohort(genomes.T, scores, stalls, present)
 
     def block_columns(self, pool: Index, page: Array) -> Array:
         """uint64 [64 words]: the columns of members 64 page onwards."""

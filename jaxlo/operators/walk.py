@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import loops
+from jaxlo import loops, rng
+from jaxlo.ledger import Ledger
 from jaxlo.loops import load, store
 from jaxlo.problems.base import Problem, Tracker
 
@@ -76,3 +77,39 @@ class Walk(NamedTuple):
             )
 
         return loops.for_range(0, self.changes, settle_gene, self)._replace(changes=jnp.int32(0))
+
+
+class Choice(NamedTuple):
+    value: Array  # int32 []
+    score: Array  # int64 []
+    ledger: Ledger
+
+
+def best_value(
+    problem: Problem, tracker: Tracker, score: Array, gene: Array, ledger: Ledger
+) -> Choice:
+    """Evaluate each other value of one gene. The present one is chosen unless another is better."""
+    present = load(tracker.solution, gene).astype(jnp.int32)
+
+    def consider(value: Array, best: Choice) -> Choice:
+        probed = problem.probe(tracker, gene, value)
+        chosen = jnp.where(probed > best.score, value, best.value)
+        return Choice(chosen, jnp.maximum(probed, best.score), best.ledger.count(probed))
+
+    if problem.binary:
+        return consider(1 - present, Choice(present, score, ledger))
+    alphabet = load(problem.alphabet, gene)
+    return loops.while_loop(
+        lambda loop: (loop[0] < alphabet) & loop[1].ledger.running,
+        lambda loop: (loop[0] + 1, consider((present + loop[0]) % alphabet, loop[1])),
+        (jnp.int32(1), Choice(present, score, ledger)),
+    )[1]
+
+
+def other_value(problem: Problem, solution: Array, gene: Array, key: Array) -> Array:
+    """int32 []: a random value that the gene does not have, if it has a choice."""
+    present = load(solution, gene).astype(jnp.int32)
+    if problem.binary:
+        return 1 - present
+    alphabet = load(problem.alphabet, gene)
+    return (present + 1 + rng.below(key, alphabet - 1)) % alphabet

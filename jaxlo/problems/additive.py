@@ -21,6 +21,10 @@ from jaxlo.problems.base import Problem, Tracker, alphabet_fields, pytree
 from jaxlo.problems.graphs import MOST_GENES, check_genes, row_starts, without_diagonal
 from jaxlo.problems.units import Units, finite_numbers, fixed_point
 
+from jaxlo.xla import read_now, sum_rows
+import os
+FULL=bool(os.environ.get("FULL"))
+
 T = TypeVar("T")
 
 
@@ -43,15 +47,15 @@ class Additive(Problem):
     groups: tuple[Terms, ...]  # terms are numbered through the groups in order
     gene_starts: Any  # int32 [n + 1]: each gene's range in `uses`
     uses: Any  # int32 [incidences, 2]: a term, and the gene's stride in it
-    term_starts: Any  # int32 [terms + 1]: each term's range in `members`
-    members: Any  # int32 [incidences]: genes
+    terms: Any  # int32 [terms + 1, 2]: where a term's range in `members` starts, and its base
+    members: Any  # int32 [incidences, 2]: a gene, and its stride
 
     has_structure: ClassVar[bool] = True
 
     def interaction_graph(self) -> scipy.sparse.csr_array:
-        shape = (len(self.term_starts) - 1, self.size)
+        shape = (len(self.terms) - 1, self.size)
         ones = np.ones(len(self.members), np.int32)
-        incidence = scipy.sparse.csr_array((ones, self.members, self.term_starts), shape)
+        incidence = scipy.sparse.csr_array((ones, self.members[:, 0], self.terms[:, 0]), shape)
         return without_diagonal(incidence.T @ incidence)
 
     def score(self, solution: Array) -> Array:
@@ -81,8 +85,8 @@ class Additive(Problem):
     def for_each_neighbour(self, gene: Array, body: Callable[[Array, T], T], carry: T) -> T:
         def visit_term(use: Array, outer: T) -> T:
             term = load(self.uses, use, 0)
-            first, last = load(self.term_starts, term), load(self.term_starts, term + 1)
-            return loops.for_range(first, last, lambda i, c: body(load(self.members, i), c), outer)
+            first, last = load(self.terms, term, 0), load(self.terms, term + 1, 0)
+            return loops.for_range(first, last, lambda i, c: body(load(self.members, i, 0), c), outer)
 
         return self._for_each_use(gene, visit_term, carry)
 
@@ -95,19 +99,41 @@ class Additive(Problem):
 
         return loops.for_range(0, self.size, fill, jnp.zeros((self.size, self.size), jnp.int32))
 
-    def remember(self, genome: Array) -> Array:
-        return jnp.concatenate(self._indices(self.unpack(genome)))
+    def score_lanes(self, genomes: Array, asked: Array) -> Array:
+        values = read_now(lambda: bits.unpack_lanes(genomes, self.size, self.gene_bits))
 
-    def rescore(self, memory: Any, score: Array, genome: Array, changed: Array) -> tuple[Any, Array]:
+        def entries(terms: Terms) -> Array:
+            parts = gather(values, terms.genes).astype(jnp.int32) * terms.strides[..., None]
+            return gather(self.table, terms.bases[:, None] + sum_rows(parts))
+
+        return sum(jnp.sum(read_now(entries, terms), axis=0) for terms in self.groups)  # type: ignore[return-value]
+
+    def rescore(self, scores: Array, genomes: Array, changed: Array, asked: Array) -> Array:
+        if loops.in_lockstep() or FULL:
+            return self.score_lanes(changed, asked)
         width = self.gene_bits
 
-        def move(bit: Array, sums: Sums) -> Sums:
-            gene = bit >> (width.bit_length() - 1)
-            new = bits.field(changed, gene, width)
-            step = 2 * new - 1 if width == 1 else new - bits.field(genome, gene, width)
-            return self._move(sums, gene, step)
+        def mark_term(use: Array, touched: Array) -> Array:
+            term = load(self.uses, use, 0)
+            return store(touched, term >> 6, load(touched, term >> 6) | bits.single(term & 63))
 
-        return bits.for_each_set(bits.first_bits(genome ^ changed, width), move, Sums(memory, score))
+        def mark_gene(bit: Array, touched: Array) -> Array:
+            return self._for_each_use(bit >> (width.bit_length() - 1), mark_term, touched)
+
+        def add_member(member: Array, indices: Array) -> Array:
+            values = bits.field(both, load(self.members, member, 0), width).astype(jnp.int32)
+            return indices + values * load(self.members, member, 1)
+
+        def add_term(term: Array, sums: Array) -> Array:
+            bases = jnp.full(len(sums), load(self.terms, term, 1))
+            indices = loops.for_range(load(self.terms, term, 0), load(self.terms, term + 1, 0), add_member, bases)
+            return sums + gather(self.table, indices)
+
+        both, lanes = jnp.concatenate([genomes, changed], axis=1), len(scores)
+        genes = bits.first_bits(bits.union(genomes ^ changed, axis=1), width)
+        touched = bits.for_each_set(genes, mark_gene, jnp.zeros(bits.word_count(len(self.terms)), jnp.uint64))
+        sums = bits.for_each_set(touched, add_term, jnp.zeros(2 * lanes, jnp.int64))
+        return scores - sums[:lanes] + sums[lanes:]
 
     def _indices(self, solution: Array) -> list[Array]:
         values = solution.astype(jnp.int32)
@@ -172,7 +198,7 @@ def additive(
         groups=tuple(groups),
         gene_starts=row_starts(genes, size),
         uses=np.stack([terms[by_gene], merged[by_gene]], axis=1).astype(np.int32),
-        term_starts=term_starts,
-        members=genes.astype(np.int32),
+        terms=np.stack([term_starts, np.append(bases, 0)], axis=1).astype(np.int32),
+        members=np.stack([genes, merged], axis=1).astype(np.int32),
         **fields,
     )

@@ -13,7 +13,7 @@ import scipy.sparse
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxlo import bits, loops
+from jaxlo import bits, loops, xla
 from jaxlo.errors import InputError
 from jaxlo.problems.units import Units
 
@@ -173,13 +173,21 @@ class Problem(ABC):
         """int32 [n, n]: how many subfunctions hold both genes."""
         raise InputError("a black box has no interaction graph to build a tree from")
 
-    def remember(self, genome: Array) -> Any:
-        """What `rescore` needs to know about a genome."""
-        return ()
+    def score_lanes(self, genomes: Array, asked: Array) -> Array:
+        """uint64 [words, lanes] -> int64 [lanes]. Only the lanes `asked` need a true score."""
+        if loops.in_lockstep():
+            return jax.vmap(self.score)(self.unpack(genomes.T))
 
-    def rescore(self, memory: Any, score: Array, genome: Array, changed: Array) -> tuple[Any, Array]:
-        """The memory and the score of the genome `changed`, from those of `genome`."""
-        return memory, self.score(self.unpack(changed))
+        def score_lane(lane: Array, scores: Array) -> Array:
+            solution = xla.read_now(lambda: self.unpack(loops.load(genomes.T, lane)))
+            return loops.store(scores, lane, self.score(solution))
+
+        unscored = jnp.zeros(len(asked), jnp.int64)
+        return bits.for_each_set(bits.lane_bits(asked)[None], score_lane, unscored)
+
+    def rescore(self, scores: Array, genomes: Array, changed: Array, asked: Array) -> Array:
+        """`score_lanes(changed, asked)`, given the scores of `genomes` that differ a little."""
+        return self.score_lanes(changed, asked)
 
     def flipped_scores(self, solution: Array) -> Array:
         """int64 [n]: the score after flipping each gene on its own."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlo.errors import InputError, check_choice, whole_number
 from jaxlo.problems.base import Problem
+from jaxlo.problems.hiff import hierarchy
 from jaxlo.problems.pairwise import ising_from_edges, maxcut
 from jaxlo.problems.tables import from_clauses, from_tables, from_unitation
 
@@ -36,9 +37,7 @@ def hiff(n: int, shuffle: int | None = None) -> Problem:
     genes = places(n, shuffle)
     if n & (n - 1):
         raise InputError(f"n must be a power of two, not {n}")
-    lengths = [2**level for level in range(n.bit_length())]
-    blocks = [(genes.reshape(-1, k), [k] + [0] * (k - 1) + [k]) for k in lengths]
-    return from_unitation(blocks, n).replace(optimum=n * len(lengths))
+    return hierarchy(genes)
 
 
 def nk_s1(n: int, seed: int = 0, shuffle: int | None = None) -> Problem:

@@ -18,6 +18,10 @@ from jaxlo.loops import gather, load, store
 from jaxlo.problems.base import Problem, Tracker, alphabet_fields, pytree
 from jaxlo.problems.graphs import row_starts, without_diagonal
 
+from jaxlo.xla import read_now
+import os
+FULL=bool(os.environ.get("FULL"))
+
 T = TypeVar("T")
 
 _DENSE_FROM = 0.25  # the share of all pairs at which whole rows beat lists of neighbours
@@ -53,15 +57,18 @@ class Quadratic(Problem):
         fields = self._add_row(tracker.cache.fields, gene, step)
         return Tracker(store(tracker.solution, gene, value), Fields(fields, score))
 
-    def rescore(self, memory: Any, score: Array, genome: Array, changed: Array) -> tuple[Any, Array]:
+    def rescore(self, scores: Array, genomes: Array, changed: Array, asked: Array) -> Array:
+        if loops.in_lockstep() or FULL:
+            return self.score_lanes(changed, asked)
         # A quadratic's change is exactly its step times its gradient half-way along the step.
-        doubled_coupling = self._doubled_coupling(genome, changed)
+        doubled_coupling = self._doubled_coupling(genomes, changed)
 
         def add_gene(gene: Array, doubled: Array) -> Array:
-            slope = 2 * load(self.linear, gene) + doubled_coupling(gene)
-            return doubled + jnp.where(bits.field(changed, gene) != 0, slope, -slope)
+            step = (bits.field(changed, gene) - bits.field(genomes, gene)).astype(jnp.int64)
+            return doubled + step * (2 * load(self.linear, gene) + doubled_coupling(gene))
 
-        return memory, score + (bits.for_each_set(genome ^ changed, add_gene, jnp.int64(0)) >> 1)
+        genes = bits.union(genomes ^ changed, axis=1)
+        return scores + (bits.for_each_set(genes, add_gene, jnp.zeros_like(scores)) >> 1)
 
     @abstractmethod
     def _couplings(self, solution: Array) -> Array:
@@ -72,8 +79,8 @@ class Quadratic(Problem):
         """The fields plus `step` times one row of the weight matrix."""
 
     @abstractmethod
-    def _doubled_coupling(self, genome: Array, changed: Array) -> Callable[[Array], Array]:
-        """gene -> its row of the weight matrix times the sum of two genomes."""
+    def _doubled_coupling(self, genomes: Array, changed: Array) -> Callable[[Array], Array]:
+        """gene -> int64 [lanes]: its row of the weight matrix times the sum of two genomes."""
 
 
 @pytree
@@ -96,6 +103,15 @@ class SparseQuadratic(Quadratic):
         both = gather(solution, self.ends[0]) & gather(solution, self.ends[1])
         pairs = jnp.sum(jnp.where(both != 0, self.pair_weights, 0))
         return self.constant + jnp.sum(jnp.where(solution != 0, self.linear, 0)) + pairs
+
+    def score_lanes(self, genomes: Array, asked: Array) -> Array:
+        values = read_now(lambda: bits.unpack_lanes(genomes, self.size))
+        both = read_now(lambda: gather(values, self.ends[0]) & gather(values, self.ends[1]))
+
+        def weigh(flags: Array, weights: Array) -> Array:
+            return jnp.sum(read_now(lambda: jnp.where(flags != 0, weights[:, None], 0)), axis=0)
+
+        return self.constant + weigh(values, self.linear) + weigh(both, self.pair_weights)
 
     def for_each_neighbour(self, gene: Array, body: Callable[[Array, T], T], carry: T) -> T:
         return self._for_each_edge(gene, lambda other, _, c: body(other, c), carry)
@@ -125,11 +141,12 @@ class SparseQuadratic(Quadratic):
 
         return self._for_each_edge(gene, add, fields)
 
-    def _doubled_coupling(self, genome: Array, changed: Array) -> Callable[[Array], Array]:
+    def _doubled_coupling(self, genomes: Array, changed: Array) -> Callable[[Array], Array]:
         def add(other: Array, weight: Array, total: Array) -> Array:
-            return total + weight * (bits.field(genome, other) + bits.field(changed, other))
+            both = bits.field(genomes, other) + bits.field(changed, other)
+            return total + weight * both.astype(jnp.int64)
 
-        return lambda gene: self._for_each_edge(gene, add, jnp.int64(0))
+        return lambda gene: self._for_each_edge(gene, add, jnp.zeros(genomes.shape[1], jnp.int64))
 
     def _for_each_edge(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
         def visit(edge: Array, inner: T) -> T:
@@ -157,9 +174,9 @@ class DenseQuadratic(Quadratic):
     def _add_row(self, fields: Array, gene: Array, step: Array) -> Array:
         return fields + step * load(self.matrix, gene)
 
-    def _doubled_coupling(self, genome: Array, changed: Array) -> Callable[[Array], Array]:
-        both = (self.unpack(genome) + self.unpack(changed)).astype(jnp.int64)
-        return lambda gene: jnp.sum(load(self.matrix, gene) * both)
+    def _doubled_coupling(self, genomes: Array, changed: Array) -> Callable[[Array], Array]:
+        both = (self.unpack(genomes.T) + self.unpack(changed.T)).astype(jnp.int64)
+        return lambda gene: jnp.sum(load(self.matrix, gene)[None, :] * both, axis=1)
 
 
 def _with_degrees(links: Array) -> Array:

@@ -1,0 +1,59 @@
+"""A few individuals side by side in lanes, which try changes to the same genes at the same time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlo import bits
+from jaxlo.ledger import Ledger
+from jaxlo.loops import load
+from jaxlo.problems.base import Problem
+
+
+class Individual(NamedTuple):
+    genome: Array  # uint64 [words]
+    score: Array  # int64 []
+    stalls: Array  # int32 []
+
+
+class Cohort(NamedTuple):
+    genomes: Array  # uint64 [words, lanes], with at most 64 lanes
+    scores: Array  # int64 [lanes]
+    stalls: Array  # int32 [lanes]: rounds of mixing since the last improvement
+    present: Array  # bool [lanes]: the other lanes are padding
+
+    @classmethod
+    def empty(cls, words: int, lanes: int) -> "Cohort":
+        stalls = jnp.zeros(lanes, jnp.int32)
+        return cls(jnp.zeros((words, lanes), jnp.uint64), stalls.astype(jnp.int64), stalls, stalls != 0)
+
+    @classmethod
+    def evaluated(
+        cls, problem: Problem, solutions: Array, present: Array, ledger: Ledger
+    ) -> tuple["Cohort", Ledger]:
+        """The present ones of solutions uint8 [lanes, n], as far as the budget goes."""
+        genomes, asked = problem.pack(solutions).T, ledger.afford(present)
+        scores = problem.score_lanes(genomes, asked)
+        cohort = cls(genomes, scores, jnp.zeros(len(present), jnp.int32), asked)
+        return cohort, ledger.count_lanes(problem, genomes, scores, asked)
+
+    def individual(self, lane: Array) -> Individual:
+        return Individual(load(self.genomes.T, lane), load(self.scores, lane), load(self.stalls, lane))
+
+    def try_changes(
+        self, problem: Problem, changes: Array, strict: Array | bool, ledger: Ledger
+    ) -> tuple["Cohort", Array, Ledger]:
+        """Flip the bits uint64 [words, lanes] in each lane where that is no worse.
+
+        A lane that is `strict` must improve. One with no bit to flip costs no evaluation.
+        Also gives bool [lanes]: which lanes have changed.
+        """
+        asked, candidates = ledger.afford(bits.any_set(changes)), self.genomes ^ changes
+        scores = problem.rescore(self.scores, self.genomes, candidates, asked)
+        accepted = asked & jnp.where(strict, scores > self.scores, scores >= self.scores)
+        cohort = self._replace(
+            genomes=jnp.where(accepted[None, :], candidates, self.genomes),
+            scores=jnp.where(accepted, scores, self.scores),
+        )
+        return cohort, accepted, ledger.count_lanes(problem, candidates, scores, asked)

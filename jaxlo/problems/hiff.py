@@ -1,0 +1,67 @@
+"""HIFF: an additive problem whose terms are so long that it is cheaper to evaluate them all."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlo import bits, loops
+from jaxlo.problems.additive import Additive
+from jaxlo.problems.base import Problem, pytree, static
+from jaxlo.problems.tables import from_unitation
+from jaxlo.xla import read_now, sum_rows
+
+
+@pytree
+class Hiff(Additive):
+    leaves: np.ndarray  # int32 [n]: the gene at each leaf of the tree of blocks
+    shuffled: bool = static()
+
+    def score_lanes(self, genomes: Array, asked: Array) -> Array:
+        """A block is uniform when no two neighbouring leaves in it differ."""
+        size, lanes = self.size, genomes.shape[1]
+        if self.shuffled:
+            genomes = self._in_leaf_order(genomes)
+        following = jnp.concatenate([genomes[1:], genomes[-1:]])
+        breaks = genomes ^ ((genomes >> 1) | (following << 63))  # leaf i differs from leaf i + 1
+        # Bit i is set where the block of the present length that starts at leaf i is uniform.
+        uniform = jnp.full_like(genomes, bits.ALL >> np.uint64(max(0, bits.WORD - size)))
+        covered, half = bits.popcount(uniform), 1
+        while half < min(size, bits.WORD):
+            starts = np.uint64(sum(1 << bit for bit in range(0, bits.WORD, 2 * half)))
+            uniform &= (uniform >> half) & ~(breaks >> (half - 1)) & starts
+            covered += bits.popcount(uniform) * (2 * half)
+            half *= 2
+        covered, uniform, breaks = read_now(lambda: (covered, uniform, breaks >> 63))
+        total = sum_rows(covered.astype(jnp.int64))
+        while half < size:
+            uniform = uniform[::2] & uniform[1::2] & ~breaks[::2]
+            breaks, half = breaks[1::2], 2 * half
+            total += sum_rows(uniform.astype(jnp.int64)) * half
+        return total.reshape(lanes) * self.polarity
+
+    def rescore(self, scores: Array, genomes: Array, changed: Array, asked: Array) -> Array:
+        return self.score_lanes(changed, asked)
+
+    @property
+    def polarity(self) -> Array:
+        """int64 []: 1, or -1 when the problem is minimised. It is a single leaf's score."""
+        return loops.load(self.table, 0)
+
+    def _in_leaf_order(self, genomes: Array) -> Array:
+        values = read_now(lambda: bits.unpack_lanes(genomes, self.size))
+        ordered = jnp.pad(loops.gather(values, self.leaves), ((0, -self.size % bits.WORD), (0, 0)))
+        shifts = np.arange(bits.WORD, dtype=np.uint64)[None, :, None]
+        fields = ordered.reshape(-1, bits.WORD, genomes.shape[1]).astype(jnp.uint64) << shifts
+        return jnp.sum(read_now(lambda: fields), axis=1)
+
+
+def hierarchy(leaves: np.ndarray) -> Problem:
+    """HIFF on the genes in this order. Their number is a power of two."""
+    size = len(leaves)
+    lengths = [2**level for level in range(size.bit_length())]
+    sums = from_unitation([(leaves.reshape(-1, k), [k] + [0] * (k - 1) + [k]) for k in lengths], size)
+    fields = {field.name: getattr(sums, field.name) for field in dataclasses.fields(sums)}
+    shuffled = not np.array_equal(leaves, np.arange(size))
+    return Hiff(**fields | {"optimum": size * len(lengths)}, leaves=leaves.astype(np.int32), shuffled=shuffled)
