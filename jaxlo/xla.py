@@ -15,9 +15,11 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Orders a buffer's reads before its write, where the default would copy the buffer.
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_prefer_vector_width": 512,
-    # Higher levels unroll a loop over 16 lanes into scalar code before it can be vectorised.
+    # Higher levels unroll a loop over the lanes into scalar code before it can be vectorised.
     "xla_backend_optimization_level": 1,
-    # These hand work to libraries or threads, which a single kernel cannot call.
+}
+_KERNEL_OPTIONS: dict[str, Any] = {
+    # These split loops up for threads and libraries, which a single kernel cannot call.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
     # JAX 0.10 only: lets a scatter stand inside a single kernel.
@@ -99,14 +101,16 @@ def fits_single_kernel(program_text: str) -> bool:
     return _NEEDS_RUNTIME.search(program_text) is None
 
 
-def compiler_options(device: Any) -> dict[str, Any]:
-    return _known_cpu_options() if device.platform == "cpu" else {}
+def compiler_options(device: Any, fused: bool) -> dict[str, Any]:
+    if device.platform != "cpu":
+        return {}
+    return {name: value for name, value in _known_cpu_options().items() if fused or name in _CPU_OPTIONS}
 
 
 @functools.cache
 def _known_cpu_options() -> dict[str, Any]:
     """Options come and go between releases, and XLA refuses one that it does not know."""
-    options = dict(_CPU_OPTIONS)
+    options = _CPU_OPTIONS | _KERNEL_OPTIONS
     with jax.default_device(jax.devices("cpu")[0]):
         probe = jax.jit(lambda: 0).lower()
     while True:

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from jaxlo.engine.job import Job
+from jaxlo.engine.layout import Report
 from jaxlo.ledger import Stop
 from jaxlo.problems.units import UNSCORED
 
@@ -26,6 +27,13 @@ class Record:
     best_score: int = UNSCORED
     best_solution: np.ndarray | None = None  # uint8 [n]
     history: list[np.ndarray] = dataclasses.field(default_factory=list)  # int64 [rows, 2] each
+
+    def absorb(self, report: Report) -> None:
+        counters = report.counters
+        self.best_score, self.best_solution = counters.best_score, report.best_solution
+        self.evaluations, self.nans, self.stop = counters.evaluations, counters.nans, Stop(counters.stop)
+        if counters.improvements:
+            self.history.append(report.history)
 
 
 class Board:

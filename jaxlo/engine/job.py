@@ -20,15 +20,6 @@ DEFAULT_SECONDS = 30.0
 _MOST_RUNS = 10**7
 
 
-class Start(NamedTuple):
-    """The arguments of the compiled program that differ between runs."""
-
-    key: Any  # uint64 []
-    budget: Any  # int64 []
-    target: Any  # int64 []: a score
-    initial: Any  # uint8 [k, n]
-
-
 @dataclasses.dataclass(frozen=True)
 class Job:
     problems: tuple[Problem, ...]  # one for all runs, or one each
@@ -43,9 +34,12 @@ class Job:
     def problem(self, run: int) -> Problem:
         return self.problems[run % len(self.problems)]
 
-    def start(self, run: int) -> Start:
-        target, initial = self.targets[run % len(self.targets)], self.initial[run % len(self.initial)]
-        return Start(rng.run_key(self.seed, run), np.int64(self.budget), np.int64(target), initial)
+    def target(self, run: int) -> int:
+        return self.targets[run % len(self.targets)]
+
+    def starts(self, run: int) -> np.ndarray:
+        """uint8 [k, n]."""
+        return self.initial[run % len(self.initial)]
 
 
 def make_job(

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from jaxlo.engine.program import Layout
+from jaxlo.engine.layout import Layout
 from jaxlo.errors import InputError
 
 _USABLE_SHARE = 0.8

@@ -16,7 +16,7 @@ from jaxlo.algorithms.presets import preset
 from jaxlo.engine import memory
 from jaxlo.engine.board import Board
 from jaxlo.engine.job import Job, make_job
-from jaxlo.engine.program import Layout
+from jaxlo.engine.layout import Layout
 from jaxlo.engine.progress import progress_bar
 from jaxlo.engine.result import Result, collect
 from jaxlo.engine.worker import Worker

@@ -5,6 +5,7 @@ of 1, 2, 4, ... that is an ordinary table. With strides of 1 it counts ones, and
 ±1 it counts true literals, so a term of k genes can get by with k + 1 entries.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -22,8 +23,6 @@ from jaxlo.problems.graphs import MOST_GENES, check_genes, row_starts, without_d
 from jaxlo.problems.units import Units, finite_numbers, fixed_point
 
 from jaxlo.xla import read_now, sum_rows
-import os
-FULL=bool(os.environ.get("FULL"))
 
 T = TypeVar("T")
 
@@ -109,7 +108,7 @@ class Additive(Problem):
         return sum(jnp.sum(read_now(entries, terms), axis=0) for terms in self.groups)  # type: ignore[return-value]
 
     def rescore(self, scores: Array, genomes: Array, changed: Array, asked: Array) -> Array:
-        if loops.in_lockstep() or FULL:
+        if loops.in_lockstep():
             return self.score_lanes(changed, asked)
         width = self.gene_bits
 
@@ -155,6 +154,10 @@ class Additive(Problem):
             return Sums(store(sums.indices, term, new), sums.score + change)
 
         return self._for_each_use(gene, move_term, sums)
+
+
+def fields_of(problem: Problem) -> dict[str, Any]:
+    return {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
 
 
 def additive(

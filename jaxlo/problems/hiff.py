@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxlo import bits, loops
-from jaxlo.problems.additive import Additive
+from jaxlo.problems.additive import Additive, fields_of
 from jaxlo.problems.base import Problem, pytree, static
 from jaxlo.problems.tables import from_unitation
 from jaxlo.xla import read_now, sum_rows
@@ -62,6 +62,5 @@ def hierarchy(leaves: np.ndarray) -> Problem:
     size = len(leaves)
     lengths = [2**level for level in range(size.bit_length())]
     sums = from_unitation([(leaves.reshape(-1, k), [k] + [0] * (k - 1) + [k]) for k in lengths], size)
-    fields = {field.name: getattr(sums, field.name) for field in dataclasses.fields(sums)}
     shuffled = not np.array_equal(leaves, np.arange(size))
-    return Hiff(**fields | {"optimum": size * len(lengths)}, leaves=leaves.astype(np.int32), shuffled=shuffled)
+    return Hiff(**fields_of(sums) | {"optimum": size * len(lengths)}, leaves=leaves.astype(np.int32), shuffled=shuffled)

@@ -19,8 +19,6 @@ from jaxlo.problems.base import Problem, Tracker, alphabet_fields, pytree
 from jaxlo.problems.graphs import row_starts, without_diagonal
 
 from jaxlo.xla import read_now
-import os
-FULL=bool(os.environ.get("FULL"))
 
 T = TypeVar("T")
 
@@ -58,7 +56,7 @@ class Quadratic(Problem):
         return Tracker(store(tracker.solution, gene, value), Fields(fields, score))
 
     def rescore(self, scores: Array, genomes: Array, changed: Array, asked: Array) -> Array:
-        if loops.in_lockstep() or FULL:
+        if loops.in_lockstep():
             return self.score_lanes(changed, asked)
         # A quadratic's change is exactly its step times its gradient half-way along the step.
         doubled_coupling = self._doubled_coupling(genomes, changed)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxlo.errors import InputError, whole_number
 from jaxlo.problems.additive import additive
 from jaxlo.problems.base import Problem, alphabet_fields
+from jaxlo.problems.clauses import suits_masks, with_masks
 from jaxlo.problems.dynamic_programming import best_banded_score
 from jaxlo.problems.graphs import check_genes
 from jaxlo.problems.units import Units, finite_numbers, fixed_point
@@ -121,7 +122,7 @@ def from_clauses(
     table[starts] = -costs
     owners = np.repeat(np.arange(len(lengths)), lengths)
     true_at_zero = np.bincount(owners[literals < 0], minlength=len(lengths))
-    return additive(
+    general = additive(
         lengths,
         genes,
         np.sign(literals).astype(np.int64),
@@ -132,6 +133,7 @@ def from_clauses(
         ceiling=0,
         **alphabet_fields(2, n),
     )
+    return with_masks(general, owners, literals, costs) if suits_masks(n, len(costs)) else general
 
 
 def _flatten(name: str, lists: Sequence[Sequence[int]] | np.ndarray) -> tuple[np.ndarray, ...]:
