@@ -48,7 +48,7 @@ class Ledger(NamedTuple):
     def open(
         cls, problem: Problem, budget: Index = UNREACHABLE, target: Index = UNREACHABLE, room: int = 1
     ) -> "Ledger":
-        """A ledger with nothing in it. Past `room` improvements, the last row is overwritten."""
+        """A ledger with nothing in it. Its history holds the first `room - 1` improvements."""
         if not jax.config.jax_enable_x64:
             raise RuntimeError("jaxlo's operators use 64-bit integers: use `with jax.enable_x64():`")
         return cls(
@@ -77,20 +77,19 @@ class Ledger(NamedTuple):
 
     def count(self, score: Array) -> "Ledger":  # type: ignore[override]
         """Enter one evaluation."""
-        evaluations = self.evaluations + 1
+        return self.tally(score).note(score)
 
-        def note(notes: tuple[Array, Array]) -> tuple[Array, Array]:
-            rows, history = notes
-            return rows + 1, loops.store(history, rows, jnp.stack([evaluations, score]))
+    def tally(self, score: Array) -> "Ledger":
+        """The first half of `count`, which is enough for a score that is not a new best."""
+        return self._replace(evaluations=self.evaluations + 1, nans=self.nans + (score == NAN_SCORE))
 
-        notes = (self.improvements, self.history)
-        improvements, history = loops.when(score > self.best_score, note, notes)
+    def note(self, score: Array) -> "Ledger":
+        """The second half: record the latest evaluation's score if it is a new best."""
+        row = jnp.stack([self.evaluations, score])
         return self._replace(
-            evaluations=evaluations,
-            nans=self.nans + (score == NAN_SCORE),
             best_score=jnp.maximum(score, self.best_score),
-            improvements=improvements,
-            history=history,
+            improvements=self.improvements + (score > self.best_score),
+            history=loops.store(self.history, self.improvements, row),
         )
 
     def afford(self, wanted: Array) -> Array:
@@ -105,8 +104,8 @@ class Ledger(NamedTuple):
 
         def note_lane(lane: Array, ledger: Ledger) -> Ledger:
             earlier = bits.popcount(lanes & bits.lowest_bits(lane))
-            noted = ledger._replace(evaluations=self.evaluations + earlier).count(loops.load(scores, lane))
-            return noted._replace(evaluations=ledger.evaluations, nans=ledger.nans)
+            noted = ledger._replace(evaluations=self.evaluations + earlier + 1).note(loops.load(scores, lane))
+            return noted._replace(evaluations=ledger.evaluations)
 
         def note_best(ledger: Ledger) -> Ledger:
             better = bits.lane_bits(scores > ledger.best_score)[None]

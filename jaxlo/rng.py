@@ -67,6 +67,15 @@ def permutation(key: Array, size: int) -> Array:
     return loops.for_range(0, size, place, jnp.zeros(size, jnp.int32))
 
 
+def inverse(order: Array) -> Array:
+    """int32 [size]: where each number stands in a permutation."""
+
+    def note(place: Array, places: Array) -> Array:
+        return loops.store(places, loops.load(order, place), place)
+
+    return loops.for_range(0, len(order), note, jnp.zeros_like(order))
+
+
 def permuted(keys: Array, indices: Array, size: Array) -> Array:
     """Where the random permutations of [0, size) named by `keys` send `indices` (all one shape).
 

@@ -1,8 +1,4 @@
-"""Iterated local search: climb, perturb, climb again, and keep the result or undo it.
-
-Only genes next to a change are tried again, and only changed genes are undone, so on a sparse
-problem nothing here depends on the number of genes.
-"""
+"""Iterated local search: climb, perturb, climb again, and keep the result or undo it."""
 
 import dataclasses
 from typing import NamedTuple
@@ -15,7 +11,7 @@ from jaxlo.algorithms.base import Algorithm, Capacity
 from jaxlo.errors import check_choice, whole_number
 from jaxlo.ledger import Ledger
 from jaxlo.loops import load, store
-from jaxlo.operators.walk import Walk, best_value, other_value
+from jaxlo.operators.walk import Walk, other_value
 from jaxlo.problems.base import Problem
 
 
@@ -25,7 +21,7 @@ class State(NamedTuple):
     walk: Walk
     score: Array  # int64 []: the walk's
     accepted_score: Array  # int64 []: the score that undoing would bring back
-    genes: Array  # int32 [n]: a random order
+    kicks: Array  # int32 []: genes that the present perturbation has still to change
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,59 +56,63 @@ class ILS(Algorithm):
         _, ledger = loops.while_loop(
             lambda loop: (loop[0] < len(starts)) & loop[1].running, evaluate, (jnp.int32(0), ledger)
         )
-        genes = rng.permutation(order_key, problem.size)
-        walk = Walk.start(problem, ledger.best_solution, genes)
-        return State(ledger, key, walk, ledger.best_score, ledger.best_score, genes)
+        walk = Walk.start(problem, ledger.best_solution, order_key)
+        return State(ledger, key, walk, ledger.best_score, ledger.best_score, jnp.int32(0))
 
     def step(self, problem: Problem, state: State) -> State:
         last = state.ledger.evaluations + _step_evaluations(problem)
 
-        def in_step(ledger: Ledger) -> Array:
-            return (ledger.evaluations < last) & ledger.running
+        def in_step(state: State) -> Array:
+            return (state.ledger.evaluations < last) & state.ledger.running
 
         def move(state: State) -> State:
-            tasks = [lambda s: self._try_gene(problem, s), lambda s: self._perturb(problem, s)]
-            return loops.one_of((state.walk.waiting == 0).astype(jnp.int32), tasks, state)
+            climbed = state.walk.at_optimum & (state.kicks == 0)
+            state = loops.when(climbed, lambda state: self._accept_or_undo(problem, state), state)
+            return _change_one_gene(problem, state, last)
 
-        state = loops.while_loop(lambda state: in_step(state.ledger), move, state)
-        # Unless worse solutions are accepted, the best is the walk's end or its start.
+        # A perturbation is only evaluated once it is whole, so no step ends inside one.
+        state = loops.while_loop(in_step, move, state)
+        # Unless worse solutions are accepted, the best is at the walk's start or its end.
         ledger = state.ledger.keep(state.walk.origin, state.accepted_score)
         return state._replace(ledger=ledger.keep(state.walk.tracker.solution, state.score))
 
     def longest_step(self, problem: Problem) -> int:
-        return _step_evaluations(problem) + problem.largest_alphabet
+        return _step_evaluations(problem) + 1
 
-    def _try_gene(self, problem: Problem, state: State) -> State:
-        gene, walk = state.walk.next_gene()
-        best = best_value(problem, walk.tracker, state.score, gene, state.ledger)
-        walk = loops.when(
-            best.score > state.score, lambda walk: walk.change(problem, gene, best.value), walk
-        )
-        return state._replace(ledger=best.ledger, walk=walk, score=best.score)
-
-    def _perturb(self, problem: Problem, state: State) -> State:
-        """At a local optimum: accept it or go back, then change some genes at random."""
-        ledger, key, walk, score, accepted_score, genes = state
+    def _accept_or_undo(self, problem: Problem, state: State) -> State:
+        ledger, walk, score = state.ledger, state.walk, state.score
         if self.acceptance == "always":
             accepts = jnp.bool_(True)
             ledger = loops.when(
-                score > ledger.kept_score, lambda book: book.keep(walk.tracker.solution, score), ledger
+                score > ledger.kept_score, lambda ledger: ledger.keep(walk.tracker.solution, score), ledger
             )
         else:
-            accepts = (score > accepted_score) | ((score == accepted_score) & (self.acceptance == "not-worse"))
-        walk = walk.settle(problem, accepts)
+            accepts = score > state.accepted_score if self.acceptance == "better" else score >= state.accepted_score
+        return state._replace(
+            ledger=ledger,
+            walk=walk.settle(problem, accepts),
+            accepted_score=jnp.where(accepts, score, state.accepted_score),
+            kicks=jnp.int32(min(self.strength, problem.size)),
+        )
 
-        def change_gene(turn: Array, moved: tuple[Walk, Array]) -> tuple[Walk, Array]:
-            walk, genes = moved
-            gene_key, value_key = rng.split(rng.fold(key, turn + 1))
-            gene, genes = rng.draw(gene_key, genes, turn, problem.size)
-            value = other_value(problem, walk.tracker.solution, gene, value_key)
-            return walk.change(problem, gene, value).wake(gene), store(genes, turn, gene)
 
-        walk, genes = loops.for_range(0, min(self.strength, problem.size), change_gene, (walk, genes))
+def _change_one_gene(problem: Problem, state: State, last: Array) -> State:
+    """A random gene while a perturbation lasts, and else the first that improves the score."""
+    ledger, key, walk, score, accepted_score, kicks = state
+    kicking, key = kicks > 0, rng.fold(key, 0)
+    walk, move, ledger = walk.first_improvement(problem, score, ledger, jnp.where(kicking, 0, last))
+    gene = jnp.where(kicking, rng.below(key, problem.size), move.gene)
+    offset = 1 + rng.below(key << 32, load(problem.alphabet, gene) - 1)
+    value = jnp.where(kicking, other_value(problem, walk.tracker.solution, gene, offset), move.value)
+    retry = kicking | (not problem.binary)
+    walk = loops.when(kicking | (move.score > score), lambda walk: walk.change(problem, gene, value, retry), walk)
+
+    def evaluate(scored: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
         perturbed = problem.tracked_score(walk.tracker)
-        accepted_score = jnp.where(accepts, score, accepted_score)
-        return State(ledger.count(perturbed), rng.fold(key, 0), walk, perturbed, accepted_score, genes)
+        return perturbed, scored[1].tally(perturbed)
+
+    score, ledger = loops.when(kicks == 1, evaluate, (jnp.maximum(score, move.score), ledger))
+    return State(ledger.note(score), key, walk, score, accepted_score, kicks - kicking)
 
 
 def _step_evaluations(problem: Problem) -> int:

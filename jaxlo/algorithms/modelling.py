@@ -84,8 +84,7 @@ class Modelling:
 
         def build(_: Family) -> Family:
             if problem.gene_bits == 1:
-                counts = load(model.counts, round_.counts)
-                matrix = similarity.from_pair_counts(counts, total, most, self.normalised)
+                matrix = similarity.from_pair_counts(model.counts, round_.counts, total, most, self.normalised)
             else:
                 matrix = similarity.from_members(
                     members, total, most, problem.size, problem.largest_alphabet, self.normalised

@@ -24,7 +24,7 @@ def _compile(layout: Layout, device: Any) -> Any:
     fused = device.platform == "cpu" and _fits_single_kernel(layout)
     placement = jax.sharding.SingleDeviceSharding(device)
     jitted = jax.jit(
-        xla.single_kernel(layout.advance) if fused else layout.advance,
+        xla.tuned(layout.advance, device.platform, fused),
         in_shardings=placement,
         out_shardings=placement,
         donate_argnums=1,

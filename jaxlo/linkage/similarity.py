@@ -31,25 +31,29 @@ def pair_counts(columns: Array) -> Array:
     return bits.popcount(columns[:, None] & columns[None, :])
 
 
-def from_pair_counts(counts: Array, total: Array, most: int, normalised: bool) -> Array:
-    """int32 [n, n]: MI or NMI of binary genes, from the pair counts of `total` <= `most` rows."""
-    ones = _diagonal(counts)
+def from_pair_counts(stack: Array, level: Index, total: Array, most: int, normalised: bool) -> Array:
+    """int32 [n, n]: MI or NMI of binary genes.
+
+    `stack[level]` is int32 [n, n]: the pair counts of `total` rows, which is at most `most`.
+    """
+    genes = jnp.arange(stack.shape[1], dtype=jnp.int32)
+    ones = read_now(lambda: stack.at[level, genes, genes].get(mode="promise_in_bounds"))
     first, second = ones[:, None], ones[None, :]
 
     def look_up(_: Array) -> Array:
         starts, table = _few_rows_table(normalised)
-        row_starts = gather(loops.load(starts, total), first)
+        counts, row_starts = loops.load(stack, level), gather(loops.load(starts, total), first)
         return _mark_own(gather(table, row_starts + counts * (total - first) + second))
 
     def compute(_: Array) -> Array:
-        table = _count_logs(most)
+        counts, table = loops.load(stack, level), _count_logs(most)
         whole = loops.load(table, total)
         entropy = whole - gather(table, ones) - gather(table, total - ones)
         cells = (counts, first - counts, second - counts, total - first - second + counts)
         joint = whole - sum(gather(table, cell) for cell in cells)
         return _similarity(entropy, joint, total, normalised)
 
-    return loops.either(total <= _FEW_ROWS, look_up, compute, jnp.zeros_like(counts))
+    return loops.either(total <= _FEW_ROWS, look_up, compute, jnp.zeros(stack.shape[1:], jnp.int32))
 
 
 def from_members(
@@ -101,7 +105,7 @@ def mutual_information(solutions: Array, alphabet: int = 2, normalised: bool = F
         return counts + pair_counts(columns_of(members(block) != 0))
 
     counts = loops.for_range(0, len(blocks), add_block, jnp.zeros((size, size), jnp.int32))
-    return from_pair_counts(counts, total, count, normalised)
+    return from_pair_counts(counts[None], 0, total, count, normalised)
 
 
 def from_shared_terms(shared: Array) -> Array:

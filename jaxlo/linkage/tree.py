@@ -38,9 +38,7 @@ def linkage_tree(similarity: Array, key: Array) -> Tree:
     """Cluster genes by a similarity int32 [n, n]. Ties go to the smaller cluster, then to chance."""
     size = len(similarity)
     order = rng.permutation(key, size)
-    ranks = loops.for_range(
-        0, size, lambda rank, ranks: store(ranks, load(order, rank), rank), jnp.zeros(size, jnp.int64)
-    )
+    ranks = rng.inverse(order).astype(jnp.int64)
     merges = max(size - 1, 1)
     pairs = jnp.zeros((merges, 2), jnp.int32)
     forest = _Forest(

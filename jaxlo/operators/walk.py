@@ -1,4 +1,8 @@
-"""A solution under local search, with a queue of genes to try and a log of changes to undo."""
+"""A solution under local search, with a queue of genes to try and a log of changes to undo.
+
+Only genes next to a change are tried again, and only changed genes are undone, so on a sparse
+problem nothing here depends on the number of genes.
+"""
 
 from typing import NamedTuple
 
@@ -11,57 +15,113 @@ from jaxlo.loops import load, store
 from jaxlo.problems.base import Problem, Tracker
 
 
+class Queue(NamedTuple):
+    """Genes in a ring. Places count up for ever, so taking a gene out writes nothing."""
+
+    genes: Array  # int32 [a power of two above n]
+    places: Array  # int64 [n]: where each gene last joined; it waits if that is not before head
+    head: Array  # int64 []
+    tail: Array  # int64 []
+
+    @classmethod
+    def of_all(cls, order: Array) -> "Queue":
+        size = len(order)
+        genes = jnp.pad(order, (0, 2 ** size.bit_length() - size))
+        places = rng.inverse(order).astype(jnp.int64)
+        return cls(genes, places, jnp.int64(0), jnp.int64(size))
+
+    def at(self, place: Array) -> Array:
+        return load(self.genes, place & (len(self.genes) - 1))
+
+    def push(self, gene: Array, wanted: Array | bool = True) -> "Queue":
+        """Add a gene, unless it is waiting already."""
+        place = load(self.places, gene)
+        joins = (place < self.head) & wanted
+        return self._replace(
+            genes=store(self.genes, self.tail & (len(self.genes) - 1), gene),
+            places=store(self.places, gene, jnp.where(joins, self.tail, place)),
+            tail=self.tail + joins,
+        )
+
+
+class Move(NamedTuple):
+    gene: Array  # int32 []
+    value: Array  # int32 []
+    score: Array  # int64 []
+
+
 class Walk(NamedTuple):
     tracker: Tracker
-    queue: Array  # int32 [a power of two above n]: a ring
-    head: Array  # int32 []
-    waiting: Array  # int32 []: genes in the queue
-    queued: Array  # bool [n]
+    queue: Queue
     origin: Array  # uint8 [n]: the solution at the last `settle`
     log: Array  # int32 [n + 1]: the genes changed since then, each once
     changes: Array  # int32 []
     logged: Array  # bool [n]
 
     @classmethod
-    def start(cls, problem: Problem, solution: Array, genes: Array) -> "Walk":
-        """A walk with all genes waiting, in the order int32 [n] given."""
+    def start(cls, problem: Problem, solution: Array, key: Array) -> "Walk":
+        """A walk with all genes waiting, in random order."""
         size = problem.size
-        return cls(
-            tracker=problem.track(solution),
-            queue=jnp.pad(genes, (0, 2 ** size.bit_length() - size)),
-            head=jnp.int32(0),
-            waiting=jnp.int32(size),
-            queued=jnp.ones(size, bool),
-            origin=solution,
-            log=jnp.zeros(size + 1, jnp.int32),
-            changes=jnp.int32(0),
-            logged=jnp.zeros(size, bool),
+        queue = Queue.of_all(rng.permutation(key, size))
+        log = jnp.zeros(size + 1, jnp.int32)
+        return cls(problem.track(solution), queue, solution, log, jnp.int32(0), jnp.zeros(size, bool))
+
+    @property
+    def at_optimum(self) -> Array:
+        return self.queue.head == self.queue.tail
+
+    def first_improvement(
+        self, problem: Problem, score: Array, ledger: Ledger, last: Array
+    ) -> tuple["Walk", Move, Ledger]:
+        """Try waiting genes until a move beats `score`, or evaluation number `last` is reached.
+
+        The ledger has tallied the tries. If the move's score is higher, it is the latest of them.
+        """
+        queue, solution = self.queue, self.tracker.solution
+        Scan = tuple[Array, Array, Array, Ledger]
+
+        def move_at(head: Array, offset: Array) -> tuple[Array, Array]:
+            gene = queue.at(head)
+            return gene, other_value(problem, solution, gene, offset)
+
+        def try_binary(scan: Scan) -> Scan:
+            head, offset, _, ledger = scan
+            probed = problem.probe(self.tracker, *move_at(head, offset))
+            return head + 1, offset, probed, ledger.tally(probed)
+
+        def try_values(scan: Scan) -> Scan:
+            head, _, probed, ledger = scan
+            alphabet = load(problem.alphabet, queue.at(head))
+
+            def try_value(offset: Array, scan: Scan) -> Scan:
+                probed = problem.probe(self.tracker, *move_at(head, offset))
+                return scan[0], offset, probed, scan[3].tally(probed)
+
+            def goes_on(scan: Scan) -> Array:
+                return (scan[2] <= score) & scan[3].running
+
+            return loops.for_range(1, alphabet, try_value, (head + 1, *scan[1:]), goes_on)
+
+        last = jnp.minimum(last, ledger.budget)
+        head, offset, probed, ledger = loops.while_loop(
+            lambda scan: (scan[0] < queue.tail) & (scan[2] <= score) & (scan[3].evaluations < last),
+            try_binary if problem.binary else try_values,
+            (queue.head, jnp.int32(1), score, ledger),
         )
+        return self._replace(queue=queue._replace(head=head)), Move(*move_at(head - 1, offset), probed), ledger
 
-    def next_gene(self) -> tuple[Array, "Walk"]:
-        gene = load(self.queue, self.head)
-        head = (self.head + 1) & (len(self.queue) - 1)
-        queued = store(self.queued, gene, False)
-        return gene, self._replace(head=head, waiting=self.waiting - 1, queued=queued)
-
-    def wake(self, gene: Array, wanted: Array | bool = True) -> "Walk":
-        """Queue a gene, unless it is waiting already."""
-        was_queued = load(self.queued, gene)
+    def change(self, problem: Problem, gene: Array, value: Array, retry: Array | bool) -> "Walk":
+        """Set a gene, and queue those that it interacts with; if `retry`, then itself too."""
+        tracker, queue = problem.assign_and_visit(
+            self.tracker, gene, value, lambda other, queue: queue.push(other, other != gene), self.queue
+        )
         return self._replace(
-            queue=store(self.queue, (self.head + self.waiting) & (len(self.queue) - 1), gene),
-            waiting=self.waiting + (wanted & ~was_queued),
-            queued=store(self.queued, gene, was_queued | wanted),
-        )
-
-    def change(self, problem: Problem, gene: Array, value: Array) -> "Walk":
-        """Set a gene, and queue the others that it interacts with."""
-        walk = self._replace(
-            tracker=problem.assign(self.tracker, gene, value),
+            tracker=tracker,
+            queue=queue.push(gene, retry),
             log=store(self.log, self.changes, gene),
             changes=self.changes + ~load(self.logged, gene),
             logged=store(self.logged, gene, True),
         )
-        return problem.for_each_neighbour(gene, lambda other, w: w.wake(other, other != gene), walk)
 
     def settle(self, problem: Problem, accepts: Array) -> "Walk":
         """Make the changes since the last call final, or undo them."""
@@ -79,37 +139,7 @@ class Walk(NamedTuple):
         return loops.for_range(0, self.changes, settle_gene, self)._replace(changes=jnp.int32(0))
 
 
-class Choice(NamedTuple):
-    value: Array  # int32 []
-    score: Array  # int64 []
-    ledger: Ledger
-
-
-def best_value(
-    problem: Problem, tracker: Tracker, score: Array, gene: Array, ledger: Ledger
-) -> Choice:
-    """Evaluate each other value of one gene. The present one is chosen unless another is better."""
-    present = load(tracker.solution, gene).astype(jnp.int32)
-
-    def consider(value: Array, best: Choice) -> Choice:
-        probed = problem.probe(tracker, gene, value)
-        chosen = jnp.where(probed > best.score, value, best.value)
-        return Choice(chosen, jnp.maximum(probed, best.score), best.ledger.count(probed))
-
-    if problem.binary:
-        return consider(1 - present, Choice(present, score, ledger))
-    alphabet = load(problem.alphabet, gene)
-    return loops.while_loop(
-        lambda loop: (loop[0] < alphabet) & loop[1].ledger.running,
-        lambda loop: (loop[0] + 1, consider((present + loop[0]) % alphabet, loop[1])),
-        (jnp.int32(1), Choice(present, score, ledger)),
-    )[1]
-
-
-def other_value(problem: Problem, solution: Array, gene: Array, key: Array) -> Array:
-    """int32 []: a random value that the gene does not have, if it has a choice."""
+def other_value(problem: Problem, solution: Array, gene: Array, offset: Array) -> Array:
+    """int32 []: the value `offset` places after the gene's own. A binary gene has only one."""
     present = load(solution, gene).astype(jnp.int32)
-    if problem.binary:
-        return 1 - present
-    alphabet = load(problem.alphabet, gene)
-    return (present + 1 + rng.below(key, alphabet - 1)) % alphabet
+    return 1 - present if problem.binary else (present + offset) % load(problem.alphabet, gene)

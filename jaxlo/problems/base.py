@@ -169,6 +169,12 @@ class Problem(ABC):
         """Visit the genes that may interact with `gene`. Some may come twice, or be `gene`."""
         return loops.for_range(0, self.size, body, carry)
 
+    def assign_and_visit(
+        self, tracker: Tracker, gene: Array, value: Array, body: Callable[[Array, T], T], carry: T
+    ) -> tuple[Tracker, T]:
+        """`assign` and `for_each_neighbour`, for problems that can do both in one loop."""
+        return self.assign(tracker, gene, value), self.for_each_neighbour(gene, body, carry)
+
     def shared_terms(self) -> Array:
         """int32 [n, n]: how many subfunctions hold both genes."""
         raise InputError("a black box has no interaction graph to build a tree from")

@@ -114,6 +114,18 @@ class SparseQuadratic(Quadratic):
     def for_each_neighbour(self, gene: Array, body: Callable[[Array, T], T], carry: T) -> T:
         return self._for_each_edge(gene, lambda other, _, c: body(other, c), carry)
 
+    def assign_and_visit(
+        self, tracker: Tracker, gene: Array, value: Array, body: Callable[[Array, T], T], carry: T
+    ) -> tuple[Tracker, T]:
+        step = value.astype(jnp.int64) - load(tracker.solution, gene)
+        score = self.probe(tracker, gene, value)
+
+        def visit(other: Array, weight: Array, both: tuple[Array, T]) -> tuple[Array, T]:
+            return store(both[0], other, load(both[0], other) + step * weight), body(other, both[1])
+
+        fields, carry = self._for_each_edge(gene, visit, (tracker.cache.fields, carry))
+        return Tracker(store(tracker.solution, gene, value), Fields(fields, score)), carry
+
     def shared_terms(self) -> Array:
         def fill(gene: Array, links: Array) -> Array:
             def link(other: Array, weight: Array, links: Array) -> Array:

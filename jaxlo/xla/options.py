@@ -1,0 +1,43 @@
+"""Compiler options for fast CPU code, given per program so that the user's flags stay as they are."""
+
+import functools
+from typing import Any
+
+import jax
+
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Higher levels unroll a loop over the lanes into scalar code before it can be vectorised.
+    "xla_backend_optimization_level": 1,
+}
+_KERNEL_OPTIONS: dict[str, Any] = {
+    # These split loops up for threads and libraries, which a single kernel cannot call.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # JAX 0.10 only: lets a scatter stand inside a single kernel.
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+def compiler_options(device: Any, fused: bool) -> dict[str, Any]:
+    if device.platform != "cpu":
+        return {}
+    return {name: value for name, value in _known_cpu_options().items() if fused or name in _CPU_OPTIONS}
+
+
+@functools.cache
+def _known_cpu_options() -> dict[str, Any]:
+    """Options come and go between releases, and XLA refuses one that it does not know."""
+    options = _CPU_OPTIONS | _KERNEL_OPTIONS
+    with jax.default_device(jax.devices("cpu")[0]):
+        probe = jax.jit(lambda: 0).lower()
+    while True:
+        try:
+            probe.compile(compiler_options=options)
+        except jax.errors.JaxRuntimeError as error:
+            refused = [name for name in options if name in str(error)]
+            if not refused:
+                raise
+            del options[refused[0]]
+        else:
+            return options
