@@ -14,6 +14,9 @@ from jaxlo.loops import load, store
 from jaxlo.operators.walk import Walk, other_value
 from jaxlo.problems.base import Problem
 
+# Perturbations fall into a window that slides over the genes, and so stay in the CPU's cache.
+_WINDOW = 4096
+
 
 class State(NamedTuple):
     ledger: Ledger
@@ -21,7 +24,7 @@ class State(NamedTuple):
     walk: Walk
     score: Array  # int64 []: the walk's
     accepted_score: Array  # int64 []: the score that undoing would bring back
-    kicks: Array  # int32 []: genes that the present perturbation has still to change
+    window: Array  # int32 []: the first gene that a perturbation may change
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -57,21 +60,17 @@ class ILS(Algorithm):
             lambda loop: (loop[0] < len(starts)) & loop[1].running, evaluate, (jnp.int32(0), ledger)
         )
         walk = Walk.start(problem, ledger.best_solution, order_key)
-        return State(ledger, key, walk, ledger.best_score, ledger.best_score, jnp.int32(0))
+        return State(ledger, key, walk, ledger.best_score, ledger.best_score, rng.below(key, problem.size))
 
     def step(self, problem: Problem, state: State) -> State:
         last = state.ledger.evaluations + _step_evaluations(problem)
 
-        def in_step(state: State) -> Array:
-            return (state.ledger.evaluations < last) & state.ledger.running
+        def iterate(state: State) -> State:
+            state = loops.when(state.walk.at_optimum, lambda s: self._perturb(problem, self._accept(problem, s)), state)
+            walk, score, ledger = state.walk.climb(problem, state.score, state.ledger, last)
+            return state._replace(ledger=ledger, walk=walk, score=score)
 
-        def move(state: State) -> State:
-            climbed = state.walk.at_optimum & (state.kicks == 0)
-            state = loops.when(climbed, lambda state: self._accept_or_undo(problem, state), state)
-            return _change_one_gene(problem, state, last)
-
-        # A perturbation is only evaluated once it is whole, so no step ends inside one.
-        state = loops.while_loop(in_step, move, state)
+        state = loops.while_loop(lambda s: (s.ledger.evaluations < last) & s.ledger.running, iterate, state)
         # Unless worse solutions are accepted, the best is at the walk's start or its end.
         ledger = state.ledger.keep(state.walk.origin, state.accepted_score)
         return state._replace(ledger=ledger.keep(state.walk.tracker.solution, state.score))
@@ -79,7 +78,8 @@ class ILS(Algorithm):
     def longest_step(self, problem: Problem) -> int:
         return _step_evaluations(problem) + 1
 
-    def _accept_or_undo(self, problem: Problem, state: State) -> State:
+    def _accept(self, problem: Problem, state: State) -> State:
+        """At a local optimum: stay, or go back to the one before."""
         ledger, walk, score = state.ledger, state.walk, state.score
         if self.acceptance == "always":
             accepts = jnp.bool_(True)
@@ -88,31 +88,26 @@ class ILS(Algorithm):
             )
         else:
             accepts = score > state.accepted_score if self.acceptance == "better" else score >= state.accepted_score
-        return state._replace(
-            ledger=ledger,
-            walk=walk.settle(problem, accepts),
-            accepted_score=jnp.where(accepts, score, state.accepted_score),
-            kicks=jnp.int32(min(self.strength, problem.size)),
-        )
+        accepted_score = jnp.where(accepts, score, state.accepted_score)
+        return state._replace(ledger=ledger, walk=walk.settle(problem, accepts), accepted_score=accepted_score)
+
+    def _perturb(self, problem: Problem, state: State) -> State:
+        window = _wrap(state.window + 1, problem.size)
+
+        def change_gene(_: Array, moved: tuple[Walk, Array]) -> tuple[Walk, Array]:
+            walk, key = moved[0], rng.fold(moved[1], 0)
+            gene = _wrap(window + rng.below(key, min(_WINDOW, problem.size)), problem.size)
+            offset = 1 + rng.below(key << 32, load(problem.alphabet, gene) - 1)
+            value = other_value(problem, walk.tracker.solution, gene, offset)
+            return walk.change(problem, gene, value, retry=True), key
+
+        walk, key = loops.for_range(0, min(self.strength, problem.size), change_gene, (state.walk, state.key))
+        score = problem.tracked_score(walk.tracker)
+        return state._replace(ledger=state.ledger.count(score), key=key, walk=walk, score=score, window=window)
 
 
-def _change_one_gene(problem: Problem, state: State, last: Array) -> State:
-    """A random gene while a perturbation lasts, and else the first that improves the score."""
-    ledger, key, walk, score, accepted_score, kicks = state
-    kicking, key = kicks > 0, rng.fold(key, 0)
-    walk, move, ledger = walk.first_improvement(problem, score, ledger, jnp.where(kicking, 0, last))
-    gene = jnp.where(kicking, rng.below(key, problem.size), move.gene)
-    offset = 1 + rng.below(key << 32, load(problem.alphabet, gene) - 1)
-    value = jnp.where(kicking, other_value(problem, walk.tracker.solution, gene, offset), move.value)
-    retry = kicking | (not problem.binary)
-    walk = loops.when(kicking | (move.score > score), lambda walk: walk.change(problem, gene, value, retry), walk)
-
-    def evaluate(scored: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
-        perturbed = problem.tracked_score(walk.tracker)
-        return perturbed, scored[1].tally(perturbed)
-
-    score, ledger = loops.when(kicks == 1, evaluate, (jnp.maximum(score, move.score), ledger))
-    return State(ledger.note(score), key, walk, score, accepted_score, kicks - kicking)
+def _wrap(gene: Array, size: int) -> Array:
+    return jnp.where(gene >= size, gene - size, gene)
 
 
 def _step_evaluations(problem: Problem) -> int:

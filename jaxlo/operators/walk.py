@@ -70,10 +70,26 @@ class Walk(NamedTuple):
     def at_optimum(self) -> Array:
         return self.queue.head == self.queue.tail
 
-    def first_improvement(
+    def climb(self, problem: Problem, score: Array, ledger: Ledger, last: Array) -> tuple["Walk", Array, Ledger]:
+        """Take first improvements until none is left, or evaluation number `last` is reached."""
+        Loop = tuple[Array, Walk, Move, Ledger]
+
+        def improve(loop: Loop) -> Loop:
+            _, walk, move, ledger = loop
+            walk = walk.change(problem, move.gene, move.value, retry=not problem.binary)
+            ledger = ledger.note(move.score)
+            allowed = jnp.where(move.score < ledger.target, last, 0)
+            return move.score, *walk._first_improvement(problem, move.score, ledger, allowed)
+
+        last = jnp.where(ledger.running, jnp.minimum(last, ledger.budget), 0)
+        start = (score, *self._first_improvement(problem, score, ledger, last))
+        score, walk, _, ledger = loops.while_loop(lambda loop: loop[2].score > loop[0], improve, start)
+        return walk, score, ledger
+
+    def _first_improvement(
         self, problem: Problem, score: Array, ledger: Ledger, last: Array
     ) -> tuple["Walk", Move, Ledger]:
-        """Try waiting genes until a move beats `score`, or evaluation number `last` is reached.
+        """Try waiting genes until a move beats `score`.
 
         The ledger has tallied the tries. If the move's score is higher, it is the latest of them.
         """
@@ -102,7 +118,6 @@ class Walk(NamedTuple):
 
             return loops.for_range(1, alphabet, try_value, (head + 1, *scan[1:]), goes_on)
 
-        last = jnp.minimum(last, ledger.budget)
         head, offset, probed, ledger = loops.while_loop(
             lambda scan: (scan[0] < queue.tail) & (scan[2] <= score) & (scan[3].evaluations < last),
             try_binary if problem.binary else try_values,
@@ -110,14 +125,14 @@ class Walk(NamedTuple):
         )
         return self._replace(queue=queue._replace(head=head)), Move(*move_at(head - 1, offset), probed), ledger
 
-    def change(self, problem: Problem, gene: Array, value: Array, retry: Array | bool) -> "Walk":
+    def change(self, problem: Problem, gene: Array, value: Array, retry: bool) -> "Walk":
         """Set a gene, and queue those that it interacts with; if `retry`, then itself too."""
         tracker, queue = problem.assign_and_visit(
             self.tracker, gene, value, lambda other, queue: queue.push(other, other != gene), self.queue
         )
         return self._replace(
             tracker=tracker,
-            queue=queue.push(gene, retry),
+            queue=queue.push(gene) if retry else queue,
             log=store(self.log, self.changes, gene),
             changes=self.changes + ~load(self.logged, gene),
             logged=store(self.logged, gene, True),

@@ -87,14 +87,13 @@ class SparseQuadratic(Quadratic):
 
     ends: Any  # int32 [2, pairs]
     pair_weights: Any  # int64 [pairs]
-    starts: Any  # int32 [n + 1]: each gene's range in the two arrays below
-    neighbours: Any  # int32 [2 pairs]
-    weights: Any  # int64 [2 pairs]
+    starts: Any  # int32 [n + 1]: each gene's range in `edges`
+    edges: Any  # int64 [2 pairs, 2]: a neighbour and the weight
 
     def interaction_graph(self) -> scipy.sparse.csr_array:
         shape = (self.size, self.size)
         return without_diagonal(
-            scipy.sparse.csr_array((self.weights, self.neighbours, self.starts), shape)
+            scipy.sparse.csr_array((self.edges[:, 1], self.edges[:, 0], self.starts), shape)
         )
 
     def score(self, solution: Array) -> Array:
@@ -160,7 +159,7 @@ class SparseQuadratic(Quadratic):
 
     def _for_each_edge(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
         def visit(edge: Array, inner: T) -> T:
-            return body(load(self.neighbours, edge), load(self.weights, edge), inner)
+            return body(load(self.edges, edge, 0).astype(jnp.int32), load(self.edges, edge, 1), inner)
 
         return loops.for_range(load(self.starts, gene), load(self.starts, gene + 1), visit, carry)
 
@@ -219,7 +218,6 @@ def quadratic(
         ends=np.ascontiguousarray(ends.T, np.int32),
         pair_weights=weights,
         starts=row_starts(rows, size),
-        neighbours=columns[order].astype(np.int32),
-        weights=both_ways[order],
+        edges=np.stack([columns[order], both_ways[order]], axis=1).astype(np.int64),
         **fields,
     )

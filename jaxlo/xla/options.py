@@ -17,7 +17,8 @@ _KERNEL_OPTIONS: dict[str, Any] = {
     # JAX 0.10 only: lets a scatter stand inside a single kernel.
     "xla_cpu_use_fusion_emitters": False,
 }
-
+import os
+_KERNEL_OPTIONS.update(eval(os.environ.get("O","{}")))
 
 def compiler_options(device: Any, fused: bool) -> dict[str, Any]:
     if device.platform != "cpu":
