@@ -13,7 +13,7 @@ from jaxlo.engine.layout import Layout, Order, Report
 from jaxlo.engine.program import compiled
 from jaxlo.ledger import Stop
 
-_CHUNK_SECONDS = 0.05
+_CHUNK_SECONDS = 0.2
 _MOST_STEPS = 2**40
 _BUSY_SHARE = 0.85  # below this share of busy lanes, a chunk ends so that waiting runs can start
 
