@@ -46,10 +46,11 @@ def unpack(words: Array, genes: int, width: int = 1) -> Array:
     return fields.astype(jnp.uint8).reshape(*words.shape[:-1], -1)[..., :genes]
 
 
-def unpack_lanes(genomes: Array, genes: int, width: int = 1) -> Array:
-    """uint64 [words, lanes] -> uint8 [genes, lanes]."""
-    fields = (genomes[:, None] >> _shifts(width, 2)[..., None]) & np.uint64(2**width - 1)
-    return fields.astype(jnp.uint8).reshape(-1, genomes.shape[1])[:genes]
+def fields(genomes: Array, genes: Array, width: int = 1) -> Array:
+    """uint64 [words, lanes] and int32 [...] -> uint64 [..., lanes]: these genes' values."""
+    first_bits = genes * width
+    words = loops.gather(genomes, first_bits >> 6)
+    return (words >> (first_bits & 63).astype(jnp.uint64)[..., None]) & np.uint64(2**width - 1)
 
 
 def field(words: Array, gene: Array, width: int = 1) -> Array:

@@ -7,12 +7,14 @@ instruction compares a gene of all 64.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxlo import bits, loops, rng
 from jaxlo.bits import WORD
 from jaxlo.loops import gather, load
 from jaxlo.operators.pools import Pools
+from jaxlo.xla import read_now
 
 
 class Donors(NamedTuple):
@@ -68,9 +70,13 @@ _SEARCHING, _UNWANTED = -1, -2
 def _differing(columns: Array, block: Array, genomes: Array, mask: Array) -> Array:
     """uint64 [lanes]: the members of a block that differ from each lane on the mask."""
     if loops.in_lockstep():
-        count = columns.shape[1]
-        differences = load(columns, block)[:, None] ^ -bits.unpack_lanes(genomes, count).astype(jnp.uint64)
-        return bits.union(jnp.where(bits.unpack(mask, count)[:, None] != 0, differences, bits.NONE))
+        # Lanes first and bits last, so that the reduction runs along memory.
+        words = len(genomes)
+        shifts = np.arange(WORD, dtype=np.uint64)
+        chosen = read_now(lambda: -bits.unpack(mask, words * WORD).astype(jnp.uint64).reshape(words, WORD))
+        own, theirs = read_now(lambda: (genomes.T, load(columns, block).reshape(words, WORD)))
+        differences = (theirs[None] ^ -((own[:, :, None] >> shifts[None, None]) & bits.ONE)) & chosen[None]
+        return lax.reduce(differences, bits.NONE, lax.bitwise_or, (1, 2))
 
     def add_bit(bit: Array, found: Array) -> Array:
         return found | (load(columns, block, bit) ^ -bits.field(genomes, bit))

@@ -99,10 +99,9 @@ class Additive(Problem):
         return loops.for_range(0, self.size, fill, jnp.zeros((self.size, self.size), jnp.int32))
 
     def score_lanes(self, genomes: Array, asked: Array) -> Array:
-        values = read_now(lambda: bits.unpack_lanes(genomes, self.size, self.gene_bits))
-
         def entries(terms: Terms) -> Array:
-            parts = gather(values, terms.genes).astype(jnp.int32) * terms.strides[..., None]
+            values = bits.fields(genomes, terms.genes, self.gene_bits).astype(jnp.int32)
+            parts = values * terms.strides[..., None]
             return gather(self.table, terms.bases[:, None] + sum_rows(parts))
 
         return sum(jnp.sum(read_now(entries, terms), axis=0) for terms in self.groups)  # type: ignore[return-value]

@@ -50,11 +50,9 @@ class Hiff(Additive):
         return loops.load(self.table, 0)
 
     def _in_leaf_order(self, genomes: Array) -> Array:
-        values = read_now(lambda: bits.unpack_lanes(genomes, self.size))
-        ordered = jnp.pad(loops.gather(values, self.leaves), ((0, -self.size % bits.WORD), (0, 0)))
-        shifts = np.arange(bits.WORD, dtype=np.uint64)[None, :, None]
-        fields = ordered.reshape(-1, bits.WORD, genomes.shape[1]).astype(jnp.uint64) << shifts
-        return jnp.sum(read_now(lambda: fields), axis=1)
+        leaves = jnp.arange(self.size, dtype=jnp.uint64)[:, None]
+        placed = read_now(lambda: bits.fields(genomes, self.leaves) << (leaves & 63))
+        return jnp.sum(placed.reshape(len(genomes), -1, genomes.shape[1]), axis=1)
 
 
 def hierarchy(leaves: np.ndarray) -> Problem:

@@ -4,6 +4,7 @@ score = constant + sum of linear[g] x[g] + sum over pairs of weight x[g] x[h]. A
 what it adds when it goes from 0 to 1.
 """
 
+import functools
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -102,13 +103,15 @@ class SparseQuadratic(Quadratic):
         return self.constant + jnp.sum(jnp.where(solution != 0, self.linear, 0)) + pairs
 
     def score_lanes(self, genomes: Array, asked: Array) -> Array:
-        values = read_now(lambda: bits.unpack_lanes(genomes, self.size))
-        both = read_now(lambda: gather(values, self.ends[0]) & gather(values, self.ends[1]))
+        def weigh(weights: Array, *genes: Array) -> Array:
+            def weighted() -> Array:
+                ones = functools.reduce(jnp.bitwise_and, (bits.fields(genomes, g) for g in genes))
+                return jnp.where(ones != 0, weights[:, None], 0)
 
-        def weigh(flags: Array, weights: Array) -> Array:
-            return jnp.sum(read_now(lambda: jnp.where(flags != 0, weights[:, None], 0)), axis=0)
+            return jnp.sum(read_now(weighted), axis=0)
 
-        return self.constant + weigh(values, self.linear) + weigh(both, self.pair_weights)
+        singles = weigh(self.linear, jnp.arange(self.size, dtype=jnp.int32))
+        return self.constant + singles + weigh(self.pair_weights, *self.ends)
 
     def for_each_neighbour(self, gene: Array, body: Callable[[Array, T], T], carry: T) -> T:
         return self._for_each_edge(gene, lambda other, _, c: body(other, c), carry)
