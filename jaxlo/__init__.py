@@ -12,7 +12,16 @@ if TYPE_CHECKING:
     from jaxlo.formats.load import load
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Result", "algorithms", "linkage", "load", "operators", "problems", "solve"]
+__all__ = [
+    "InputError",
+    "Result",
+    "algorithms",
+    "linkage",
+    "load",
+    "operators",
+    "problems",
+    "solve",
+]
 
 # Names are imported on first use, so that `jaxlo --help` does not wait for JAX.
 _HOMES = {"Result": "engine.result", "solve": "engine.solve", "load": "formats.load"}

@@ -100,7 +100,9 @@ def nth_set(words: Array, ranks: Array) -> Array:
     position, ranks = jnp.zeros_like(words), ranks.astype(jnp.uint64)
     for stride in map(np.uint64, (32, 16, 8, 4, 2, 1)):
         further = position + stride
-        position = jnp.where(lax.population_count(words << (WORD - further)) <= ranks, further, position)
+        position = jnp.where(
+            lax.population_count(words << (WORD - further)) <= ranks, further, position
+        )
     return position.astype(jnp.int32)
 
 

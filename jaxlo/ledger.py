@@ -46,11 +46,17 @@ class Ledger(NamedTuple):
 
     @classmethod
     def open(
-        cls, problem: Problem, budget: Index = UNREACHABLE, target: Index = UNREACHABLE, room: int = 1
+        cls,
+        problem: Problem,
+        budget: Index = UNREACHABLE,
+        target: Index = UNREACHABLE,
+        room: int = 1,
     ) -> "Ledger":
         """A ledger with nothing in it. Its history holds the first `room - 1` improvements."""
-        if not jax.config.jax_enable_x64:
-            raise RuntimeError("jaxlo's operators use 64-bit integers: use `with jax.enable_x64():`")
+        if not jax.enable_x64.value:
+            raise RuntimeError(
+                "jaxlo's operators use 64-bit integers: use `with jax.enable_x64():`"
+            )
         return cls(
             budget=jnp.int64(budget),
             target=jnp.int64(target),
@@ -81,7 +87,9 @@ class Ledger(NamedTuple):
 
     def tally(self, score: Array) -> "Ledger":
         """The first half of `count`, which is enough for a score that is not a new best."""
-        return self._replace(evaluations=self.evaluations + 1, nans=self.nans + (score == NAN_SCORE))
+        return self._replace(
+            evaluations=self.evaluations + 1, nans=self.nans + (score == NAN_SCORE)
+        )
 
     def note(self, score: Array) -> "Ledger":
         """The second half: record the latest evaluation's score if it is a new best."""
@@ -94,17 +102,23 @@ class Ledger(NamedTuple):
 
     def afford(self, wanted: Array) -> Array:
         """bool [lanes]: as many of the wanted lanes as may be evaluated, from the first on."""
-        earlier = bits.lane_bits(wanted) & bits.lowest_bits(jnp.arange(len(wanted), dtype=jnp.int32))
+        earlier = bits.lane_bits(wanted) & bits.lowest_bits(
+            jnp.arange(len(wanted), dtype=jnp.int32)
+        )
         return wanted & (bits.popcount(earlier) < self.budget - self.evaluations)
 
-    def count_lanes(self, problem: Problem, genomes: Array, scores: Array, asked: Array) -> "Ledger":
+    def count_lanes(
+        self, problem: Problem, genomes: Array, scores: Array, asked: Array
+    ) -> "Ledger":
         """Enter the lanes `asked` of genomes uint64 [words, lanes], in order, and keep the best."""
         scores = jnp.where(asked, scores, UNSCORED)
         lanes = bits.lane_bits(asked)
 
         def note_lane(lane: Array, ledger: Ledger) -> Ledger:
             earlier = bits.popcount(lanes & bits.lowest_bits(lane))
-            noted = ledger._replace(evaluations=self.evaluations + earlier + 1).note(loops.load(scores, lane))
+            noted = ledger._replace(evaluations=self.evaluations + earlier + 1).note(
+                loops.load(scores, lane)
+            )
             return noted._replace(evaluations=ledger.evaluations)
 
         def note_best(ledger: Ledger) -> Ledger:

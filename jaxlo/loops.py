@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -135,7 +136,9 @@ def _on_ticket(ticket: Array, number: int, body: Callable[[T], T], carry: T) -> 
     """A loop that runs once if the ticket has this number, and voids it."""
     if not in_lockstep():
         return lax.while_loop(
-            lambda loop: loop[0] == number, lambda loop: (jnp.int32(-1), body(loop[1])), (ticket, carry)
+            lambda loop: loop[0] == number,
+            lambda loop: (jnp.int32(-1), body(loop[1])),
+            (ticket, carry),
         )
 
     def once(loop: tuple[Array, T]) -> tuple[Array, T]:
@@ -152,18 +155,20 @@ def select(condition: Array, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
-def load(buffer: Array, *index: Index) -> Array:
-    """`buffer[index]` for scalar indices. One that is out of range is clamped."""
+def load(buffer: Array | np.ndarray, *index: Index) -> Array:
+    """`buffer[index]` for scalar indices. One that is out of range reads the last entry."""
     rest = buffer.shape[len(index) :]
     sizes = (1,) * len(index) + rest
     piece = lax.dynamic_slice(buffer, _corner(buffer, index), sizes, allow_negative_indices=False)
     return lax.reshape(piece, rest)
 
 
-def gather(buffer: Array, indices: Array) -> Array:
+def gather(buffer: Array | np.ndarray, indices: Array) -> Array:
     """`buffer[indices]` for an array of indices, without JAX's checks on each of them."""
     unsigned = indices.astype(jnp.uint32)
-    return jnp.asarray(buffer).at[unsigned].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return (
+        jnp.asarray(buffer).at[unsigned].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 def store(buffer: Array, index: Index | tuple[Index, ...], value: Any) -> Array:
@@ -197,7 +202,7 @@ def _write(buffer: Array, piece: Array, index: tuple[Index, ...]) -> Array:
     return _inherit(written, buffer)
 
 
-def _corner(buffer: Array, index: tuple[Index, ...]) -> list[Array]:
+def _corner(buffer: Array | np.ndarray, index: tuple[Index, ...]) -> list[Array]:
     padded = index + (0,) * (buffer.ndim - len(index))
     # XLA clamps each index, which takes half the instructions if it is unsigned.
     return [lax.convert_element_type(i, jnp.uint32) for i in padded]

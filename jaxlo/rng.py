@@ -52,7 +52,7 @@ def solution(key: Array, alphabet: Array) -> Array:
 
 
 def draw(key: Array, urn: Array, drawn: Array, size: Index) -> tuple[Array, Array]:
-    """Take one of `urn[drawn:size]` without replacement: a Fisher-Yates step. Gives item and urn."""
+    """A Fisher-Yates step: one of `urn[drawn:size]`, and the urn without it."""
     place = drawn + below(key, size - drawn)
     return loops.load(urn, place), loops.store(urn, place, loops.load(urn, drawn))
 

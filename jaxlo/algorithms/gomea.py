@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlo import bits, loops, rng
@@ -25,8 +24,7 @@ from jaxlo.operators.mixing import Mixing, optimal_mixing
 from jaxlo.operators.pools import Pools
 from jaxlo.problems.base import Problem
 
-import os
-_LANES = int(os.environ.get("L",16))
+_LANES = 16  # individuals that climb and mix side by side; part of the algorithm's definition
 _FIRST_LEVELS = 32
 
 
@@ -74,17 +72,21 @@ class GOMEA(Algorithm):
         )
         if not isinstance(self.threshold, numbers.Real) or not 0 <= self.threshold <= 1:
             raise InputError(f"threshold must be a number from 0 to 1, not {self.threshold!r}")
-        self._set("max_generations", whole_number("max_generations", self.max_generations, 1, 2**30))
+        self._set(
+            "max_generations", whole_number("max_generations", self.max_generations, 1, 2**30)
+        )
         if self.population_size is not None:
             if self._is_pyramid:
                 raise InputError(f"the scheme {self.scheme} has no population_size")
-            self._set("population_size", whole_number("population_size", self.population_size, 2, 2**30))
+            self._set(
+                "population_size", whole_number("population_size", self.population_size, 2, 2**30)
+            )
         if isinstance(self.linkage, str):
             check_choice("linkage", self.linkage, ("tree", "graph", "univariate"))
         else:
             self._set("linkage", _checked_subsets(self.linkage))
         if self.conditional and self.linkage not in ("tree", "graph"):
-            raise InputError("CGOM needs the similarities of linkage 'tree' or 'graph'; set conditional=false")
+            raise InputError("CGOM needs the linkage 'tree' or 'graph'; set conditional=false")
 
     def check(self, problem: Problem, initial_count: int) -> None:
         if self.linkage in ("tree", "graph") and problem.size > MOST_GENES:
@@ -94,11 +96,18 @@ class GOMEA(Algorithm):
                 "use the algorithm 'ils'"
             )
         if self.linkage == "graph" and not problem.has_structure:
-            raise InputError(f"linkage 'graph' needs an interaction graph, and {problem.name} is a black box")
-        if not isinstance(self.linkage, str) and (top := max(map(max, self.linkage))) >= problem.size:
+            raise InputError(
+                f"linkage 'graph' needs an interaction graph, and {problem.name} is a black box"
+            )
+        if (
+            not isinstance(self.linkage, str)
+            and (top := max(map(max, self.linkage))) >= problem.size
+        ):
             raise InputError(f"linkage names gene {top}, but the genes are 0 to {problem.size - 1}")
         if self.scheme == "single" and initial_count > self._first_size:
-            raise InputError(f"{initial_count} initial solutions do not fit a population of {self._first_size}")
+            raise InputError(
+                f"{initial_count} initial solutions do not fit a population of {self._first_size}"
+            )
 
     def init(
         self,
@@ -117,7 +126,9 @@ class GOMEA(Algorithm):
             ledger=ledger,
             key=key,
             pools=Pools.empty(self._scheme.pool_count(levels), blocks, problem.words),
-            model=self._modelling.start(problem, levels if self._scheme.reuses_counts else 1, model_key),
+            model=self._modelling.start(
+                problem, levels if self._scheme.reuses_counts else 1, model_key
+            ),
             notes=notes,
             round=first_round,
             done=zero,
@@ -164,7 +175,9 @@ class GOMEA(Algorithm):
         return capacity[0] * (8 if full[0] else 1), capacity[1] * (2 if full[1] else 1)
 
     def essentials(self, state: Any) -> State:
-        pools = state.pools._replace(genomes=None, scores=None, stalls=None, columns=None, pages=None)
+        pools = state.pools._replace(
+            genomes=None, scores=None, stalls=None, columns=None, pages=None
+        )
         return state._replace(pools=pools, model=state.model._replace(counts=None))
 
     def scratch_bytes(self, problem: Problem) -> int:
@@ -178,7 +191,12 @@ class GOMEA(Algorithm):
         if self.climber == "none":
             return state._replace(ready=jnp.bool_(True))
         cohort, climb, ledger = climb_further(
-            problem, state.cohort, state.climb, state.ledger, rng.fold(key, _LANES), self.climber == "exhaustive"
+            problem,
+            state.cohort,
+            state.climb,
+            state.ledger,
+            rng.fold(key, _LANES),
+            self.climber == "exhaustive",
         )
         return state._replace(ledger=ledger, cohort=cohort, climb=climb, ready=climb.is_new)
 
@@ -190,7 +208,9 @@ class GOMEA(Algorithm):
             numbers = state.created + lanes
             starts = loops.gather(state.initial, jnp.minimum(numbers, given - 1))
             solutions = jnp.where((numbers < given)[:, None], starts, solutions)
-            state = state._replace(created=jnp.minimum(state.created + jnp.sum(present, dtype=jnp.int32), given))
+            state = state._replace(
+                created=jnp.minimum(state.created + jnp.sum(present, dtype=jnp.int32), given)
+            )
         cohort, ledger = Cohort.evaluated(problem, solutions, present, state.ledger)
         return state._replace(ledger=ledger, cohort=cohort)
 
@@ -209,7 +229,12 @@ class GOMEA(Algorithm):
             state.model.family,
             state.ledger,
             _cohort_key(state),
-            Mixing(conditional=self.conditional, exhaustive_donors=self.exhaustive_donors, forced_improvement=self.forced_improvement, random_order=self.order == "random"),
+            Mixing(
+                conditional=self.conditional,
+                exhaustive_donors=self.exhaustive_donors,
+                forced_improvement=self.forced_improvement,
+                random_order=self.order == "random",
+            ),
         )
         return state._replace(ledger=ledger, cohort=cohort, ready=jnp.bool_(True))
 
@@ -225,10 +250,14 @@ class GOMEA(Algorithm):
             lambda loop: (loop[0] + 1, admit(*loop)),
             (jnp.int32(0), (state.notes, state.pools)),
         )
-        return state._replace(pools=pools, notes=notes, done=state.done + admitted, ready=jnp.bool_(False))
+        return state._replace(
+            pools=pools, notes=notes, done=state.done + admitted, ready=jnp.bool_(False)
+        )
 
     def _advance(self, state: State) -> State:
-        notes, round_, ledger = self._scheme.advance(state.notes, state.pools, state.round, state.ledger)
+        notes, round_, ledger = self._scheme.advance(
+            state.notes, state.pools, state.round, state.ledger
+        )
         model = state.model
         if not self._scheme.reuses_counts:
             model = model._replace(counted=jnp.zeros_like(model.counted))
@@ -265,7 +294,9 @@ class GOMEA(Algorithm):
     def _modelling(self) -> Modelling:
         threshold = self.threshold if self.conditional else None
         linkage: Any = self.linkage
-        return Modelling(linkage, self.similarity == "nmi", self.filtered, threshold, self.tournament)
+        return Modelling(
+            linkage, self.similarity == "nmi", self.filtered, threshold, self.tournament
+        )
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -280,7 +311,9 @@ def _checked_subsets(subsets: Any) -> tuple[tuple[int, ...], ...]:
     try:
         family = tuple(tuple(whole_number("a gene in linkage", g, 0) for g in s) for s in subsets)
     except TypeError as error:
-        raise InputError(f"linkage must be a name or a list of lists of genes, not {subsets!r}") from error
+        raise InputError(
+            f"linkage must be a name or a list of lists of genes, not {subsets!r}"
+        ) from error
     if not family or not all(family):
         raise InputError("linkage needs at least one subset, and none may be empty")
     return family

@@ -10,7 +10,7 @@ from jaxlo import loops, rng
 from jaxlo.algorithms.base import Algorithm, Capacity
 from jaxlo.errors import check_choice, whole_number
 from jaxlo.ledger import Ledger
-from jaxlo.loops import load, store
+from jaxlo.loops import load
 from jaxlo.operators.walk import Walk, other_value
 from jaxlo.problems.base import Problem
 
@@ -60,17 +60,25 @@ class ILS(Algorithm):
             lambda loop: (loop[0] < len(starts)) & loop[1].running, evaluate, (jnp.int32(0), ledger)
         )
         walk = Walk.start(problem, ledger.best_solution, order_key)
-        return State(ledger, key, walk, ledger.best_score, ledger.best_score, rng.below(key, problem.size))
+        return State(
+            ledger, key, walk, ledger.best_score, ledger.best_score, rng.below(key, problem.size)
+        )
 
     def step(self, problem: Problem, state: State) -> State:
         last = state.ledger.evaluations + _step_evaluations(problem)
 
         def iterate(state: State) -> State:
-            state = loops.when(state.walk.at_optimum, lambda s: self._perturb(problem, self._accept(problem, s)), state)
+            state = loops.when(
+                state.walk.at_optimum,
+                lambda s: self._perturb(problem, self._accept(problem, s)),
+                state,
+            )
             walk, score, ledger = state.walk.climb(problem, state.score, state.ledger, last)
             return state._replace(ledger=ledger, walk=walk, score=score)
 
-        state = loops.while_loop(lambda s: (s.ledger.evaluations < last) & s.ledger.running, iterate, state)
+        state = loops.while_loop(
+            lambda s: (s.ledger.evaluations < last) & s.ledger.running, iterate, state
+        )
         # Unless worse solutions are accepted, the best is at the walk's start or its end.
         ledger = state.ledger.keep(state.walk.origin, state.accepted_score)
         return state._replace(ledger=ledger.keep(state.walk.tracker.solution, state.score))
@@ -84,12 +92,20 @@ class ILS(Algorithm):
         if self.acceptance == "always":
             accepts = jnp.bool_(True)
             ledger = loops.when(
-                score > ledger.kept_score, lambda ledger: ledger.keep(walk.tracker.solution, score), ledger
+                score > ledger.kept_score,
+                lambda ledger: ledger.keep(walk.tracker.solution, score),
+                ledger,
             )
         else:
-            accepts = score > state.accepted_score if self.acceptance == "better" else score >= state.accepted_score
+            accepts = (
+                score > state.accepted_score
+                if self.acceptance == "better"
+                else score >= state.accepted_score
+            )
         accepted_score = jnp.where(accepts, score, state.accepted_score)
-        return state._replace(ledger=ledger, walk=walk.settle(problem, accepts), accepted_score=accepted_score)
+        return state._replace(
+            ledger=ledger, walk=walk.settle(problem, accepts), accepted_score=accepted_score
+        )
 
     def _perturb(self, problem: Problem, state: State) -> State:
         window = _wrap(state.window + 1, problem.size)
@@ -101,9 +117,13 @@ class ILS(Algorithm):
             value = other_value(problem, walk.tracker.solution, gene, offset)
             return walk.change(problem, gene, value, retry=True), key
 
-        walk, key = loops.for_range(0, min(self.strength, problem.size), change_gene, (state.walk, state.key))
+        walk, key = loops.for_range(
+            0, min(self.strength, problem.size), change_gene, (state.walk, state.key)
+        )
         score = problem.tracked_score(walk.tracker)
-        return state._replace(ledger=state.ledger.count(score), key=key, walk=walk, score=score, window=window)
+        return state._replace(
+            ledger=state.ledger.count(score), key=key, walk=walk, score=score, window=window
+        )
 
 
 def _wrap(gene: Array, size: int) -> Array:

@@ -1,4 +1,4 @@
-"""From a pool of donors to GOMEA's family of subsets: the paper's learnModel and learnDependencies."""
+"""From a pool of donors to a family of subsets: the paper's learnModel and learnDependencies."""
 
 import dataclasses
 from typing import NamedTuple
@@ -58,7 +58,9 @@ class Modelling:
         else:
             family = given_family(self.linkage, size, width)
         side = size if self.learns and width == 1 else 0
-        return Model(family, jnp.zeros((levels, side, side), jnp.int32), jnp.zeros(levels, jnp.int32))
+        return Model(
+            family, jnp.zeros((levels, side, side), jnp.int32), jnp.zeros(levels, jnp.int32)
+        )
 
     def learn(
         self, problem: Problem, model: Model, pools: Pools, round_: Round, key: Array
@@ -69,7 +71,9 @@ class Modelling:
 
         def members(page: Array) -> Array:
             if self.tournament:
-                return problem.unpack(selection.tournament_winners(pools, round_.donors, page, selection_key))
+                return problem.unpack(
+                    selection.tournament_winners(pools, round_.donors, page, selection_key)
+                )
             return problem.unpack(selection.members(pools, round_.donors, page))
 
         def count_page(page: Array, counts: Array) -> Array:
@@ -84,7 +88,9 @@ class Modelling:
 
         def build(_: Family) -> Family:
             if problem.gene_bits == 1:
-                matrix = similarity.from_pair_counts(model.counts, round_.counts, total, most, self.normalised)
+                matrix = similarity.from_pair_counts(
+                    model.counts, round_.counts, total, most, self.normalised
+                )
             else:
                 matrix = similarity.from_members(
                     members, total, most, problem.size, problem.largest_alphabet, self.normalised
@@ -108,5 +114,7 @@ class Modelling:
         if threshold is None:
             return family
         return loops.when(
-            conditional, lambda family: with_conditions(family, tree, matrix, threshold, width), family
+            conditional,
+            lambda family: with_conditions(family, tree, matrix, threshold, width),
+            family,
         )

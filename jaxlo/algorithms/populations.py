@@ -89,7 +89,10 @@ class Populations:
     ) -> tuple[Notes, Round, Ledger]:
         before = notes.schedule
         generations = load(before.turns, before.present) + ~finished.creating
-        converged, too_old = pools.converged(finished.offspring), generations >= self.max_generations
+        converged, too_old = (
+            pools.converged(finished.offspring),
+            generations >= self.max_generations,
+        )
         if self.interleaved:
             mean = notes.total / finished.size
             schedule = before.after_turn(finished.creating, mean, converged | too_old)

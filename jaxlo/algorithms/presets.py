@@ -8,10 +8,11 @@ from jaxlo.algorithms.gomea import GOMEA
 from jaxlo.algorithms.ils import ILS
 from jaxlo.errors import check_choice
 
+_AUTO = "cgomea-p3"
 _PYRAMID: dict[str, Any] = {"forced_improvement": False, "order": "random", "tournament": False}
 
 PRESETS: dict[str, tuple[Algorithm, str]] = {
-    "auto": (GOMEA(scheme="p3", conditional=True, **_PYRAMID), "the default; at present cgomea-p3"),
+    "auto": (GOMEA(scheme="p3", conditional=True, **_PYRAMID), f"the default; it means {_AUTO}"),
     "gomea": (GOMEA(), "one population, with the paper's best settings"),
     "cgomea": (GOMEA(conditional=True), "the same with conditional mixing"),
     "gomea-ims": (GOMEA(scheme="ims"), "interleaved populations of doubling size"),
@@ -21,8 +22,14 @@ PRESETS: dict[str, tuple[Algorithm, str]] = {
         GOMEA(scheme="p3", conditional=True, **_PYRAMID),
         "the same with conditional mixing; the fewest evaluations",
     ),
-    "gomea-p3mi": (GOMEA(scheme="p3mi", **_PYRAMID), "a pyramid fed ever more at a time; the least time"),
-    "cgomea-p3mi": (GOMEA(scheme="p3mi", conditional=True, **_PYRAMID), "the same with conditional mixing"),
+    "gomea-p3mi": (
+        GOMEA(scheme="p3mi", **_PYRAMID),
+        "a pyramid fed ever more at a time; the least time",
+    ),
+    "cgomea-p3mi": (
+        GOMEA(scheme="p3mi", conditional=True, **_PYRAMID),
+        "the same with conditional mixing",
+    ),
     "lt-gomea": (
         GOMEA(
             scheme="ims",
@@ -52,7 +59,5 @@ def preset(name: str, /, **changes: Any) -> Algorithm:
     return dataclasses.replace(settings, **changes)
 
 
-def name_of(algorithm: Algorithm) -> str:
-    """The preset with these settings, or else the name of their class."""
-    names = (name for name, (settings, _) in PRESETS.items() if settings == algorithm)
-    return next((name for name in names if name != "auto"), type(algorithm).__name__)
+def resolved_name(name: str) -> str:
+    return _AUTO if name == "auto" else name

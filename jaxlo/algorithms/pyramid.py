@@ -55,7 +55,9 @@ class Pyramid:
             pools = pools.append(_LEVEL_0 + level, individual)
             slot = pools.slot(_LEVEL_0 + level, pools.size(_LEVEL_0 + level) - 1)
             links = store(notes.links, slot, load(notes.buckets, bucket))
-            return notes._replace(buckets=store(notes.buckets, bucket, slot + 1), links=links), pools
+            return notes._replace(
+                buckets=store(notes.buckets, bucket, slot + 1), links=links
+            ), pools
 
         first = load(notes.buckets, bucket)
         twin = loops.while_loop(is_other, lambda link: load(notes.links, link - 1), first)
@@ -70,7 +72,13 @@ class Pyramid:
         climbs = notes.improved & (pools.size(_LEVEL_0 + level) > 0)
         counts = level if self.reuses_counts else jnp.int32(0)
         mixing = Round(
-            jnp.bool_(False), finished.size, climbers, _LEVEL_0 + level, climbers ^ 1, counts, level > 0
+            jnp.bool_(False),
+            finished.size,
+            climbers,
+            _LEVEL_0 + level,
+            climbers ^ 1,
+            counts,
+            level > 0,
         )
         iteration = notes.iteration + ~climbs
         creation = Round.of_creation(iteration**2 if self.multiple_insertion else 1, 0)

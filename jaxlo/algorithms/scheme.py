@@ -27,7 +27,13 @@ class Round(NamedTuple):
     def of_creation(cls, size: Index, offspring: Index) -> "Round":
         unused = jnp.int32(0)
         return cls(
-            jnp.bool_(True), jnp.int32(size), unused, unused, jnp.int32(offspring), unused, jnp.bool_(False)
+            jnp.bool_(True),
+            jnp.int32(size),
+            unused,
+            unused,
+            jnp.int32(offspring),
+            unused,
+            jnp.bool_(False),
         )
 
 

@@ -31,7 +31,11 @@ class Record:
     def absorb(self, report: Report) -> None:
         counters = report.counters
         self.best_score, self.best_solution = counters.best_score, report.best_solution
-        self.evaluations, self.nans, self.stop = counters.evaluations, counters.nans, Stop(counters.stop)
+        self.evaluations, self.nans, self.stop = (
+            counters.evaluations,
+            counters.nans,
+            Stop(counters.stop),
+        )
         if counters.improvements:
             self.history.append(report.history)
 

@@ -4,13 +4,12 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlo import rng
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.errors import InputError, whole_number
 from jaxlo.problems.base import Problem
@@ -62,11 +61,24 @@ def make_job(
         raise InputError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
     if max_evaluations is None and target is None and time_limit is None:
         time_limit = DEFAULT_SECONDS
-    budget = UNREACHABLE if max_evaluations is None else whole_number("max_evaluations", max_evaluations, 1)
+    budget = (
+        UNREACHABLE
+        if max_evaluations is None
+        else whole_number("max_evaluations", max_evaluations, 1)
+    )
     starts = _checked_initial(problems, initial, runs)
     algorithm.check(problems[0], starts.shape[1])
     targets = tuple(_target_score(instance, target) for instance in problems)
-    return Job(problems, algorithm, runs, whole_number("seed", seed, 0, 2**128), budget, targets, time_limit, starts)
+    return Job(
+        problems,
+        algorithm,
+        runs,
+        whole_number("seed", seed, 0, 2**128),
+        budget,
+        targets,
+        time_limit,
+        starts,
+    )
 
 
 def signature(tree: Any) -> tuple[Any, ...]:
@@ -97,12 +109,16 @@ def _checked_problems(given: Any) -> tuple[Problem, ...]:
     return problems
 
 
-def _checked_initial(problems: tuple[Problem, ...], initial: ArrayLike | None, runs: int) -> np.ndarray:
+def _checked_initial(
+    problems: tuple[Problem, ...], initial: ArrayLike | None, runs: int
+) -> np.ndarray:
     if initial is None:
         return np.zeros((1, 0, problems[0].size), np.uint8)
     starts = problems[0].check_solutions(initial)
     if starts.ndim > 3 or (starts.ndim == 3 and len(starts) != runs):
-        raise InputError(f"initial must have the shape [n], [k, n] or [runs, k, n], not {starts.shape}")
+        raise InputError(
+            f"initial must have the shape [n], [k, n] or [runs, k, n], not {starts.shape}"
+        )
     for problem in problems[1:]:
         if not np.array_equal(problem.alphabet, problems[0].alphabet):
             problem.check_solutions(initial)

@@ -71,7 +71,9 @@ class Layout:
         structure, leaves = self.signature
         return jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
 
-    def advance(self, problem: Problem, state: Any, order: Array, initial: Array) -> tuple[Any, Array]:
+    def advance(
+        self, problem: Problem, state: Any, order: Array, initial: Array
+    ) -> tuple[Any, Array]:
         if self.lanes is None:
             return self._advance_run(problem, state, order, initial)
         axes = (None if self.shared_problem else 0, 0, 0, 0)
@@ -84,7 +86,9 @@ class Layout:
 
     def state(self) -> Any:
         """The shapes of the state."""
-        return self._in_lanes(_run_state(dataclasses.replace(self, lanes=None, shared_problem=True)))
+        return self._in_lanes(
+            _run_state(dataclasses.replace(self, lanes=None, shared_problem=True))
+        )
 
     def bytes_per_run(self) -> int:
         state = dataclasses.replace(self, lanes=None).state()
@@ -108,22 +112,35 @@ class Layout:
         order = Order(*packed_order)
         room = self.algorithm.longest_step(problem) + self.initial_count + _SPARE_HISTORY
         ledger = Ledger.open(problem, order.budget, order.target, room)
-        return self.algorithm.init(problem, order.key.astype(jnp.uint64), ledger, initial, self.capacity)
+        return self.algorithm.init(
+            problem, order.key.astype(jnp.uint64), ledger, initial, self.capacity
+        )
 
-    def _advance_run(self, problem: Problem, state: Any, packed_order: Array, initial: Array) -> tuple[Any, Array]:
+    def _advance_run(
+        self, problem: Problem, state: Any, packed_order: Array, initial: Array
+    ) -> tuple[Any, Array]:
         algorithm, order = self.algorithm, Order(*packed_order)
         last_safe_row = len(state.ledger.history) - algorithm.longest_step(problem)
 
         def restart(old: Any) -> Any:
             new = algorithm.essentials(self._init(problem, packed_order, initial))
-            return jax.tree.map(lambda a, b: b if a is None else a, new, old, is_leaf=lambda a: a is None)
+            return jax.tree.map(
+                lambda a, b: b if a is None else a, new, old, is_leaf=lambda a: a is None
+            )
 
         def going(loop: tuple[Array, Any]) -> Array:
             steps, state = loop
             wants = (order.live != 0) & (state.ledger.stop == int(Stop.RUNNING))
-            needs_host = jnp.any(algorithm.full(state)) | (state.ledger.improvements > last_safe_row)
+            needs_host = jnp.any(algorithm.full(state)) | (
+                state.ledger.improvements > last_safe_row
+            )
             worthwhile = (loops.lanes_where(wants) >= order.quorum) | (steps == 0)
-            return wants & worthwhile & (steps < order.steps) & (loops.lanes_where(wants & needs_host) == 0)
+            return (
+                wants
+                & worthwhile
+                & (steps < order.steps)
+                & (loops.lanes_where(wants & needs_host) == 0)
+            )
 
         def step(loop: tuple[Array, Any]) -> tuple[Array, Any]:
             return loop[0] + 1, algorithm.step(problem, loop[1])
@@ -131,7 +148,14 @@ class Layout:
         state = loops.when(order.fresh != 0, restart, state)
         steps, state = loops.while_loop(going, step, (jnp.int64(0), state))
         ledger = state.ledger
-        counters = Counters(ledger.stop, ledger.evaluations, ledger.nans, ledger.best_score, ledger.improvements, steps)
+        counters = Counters(
+            ledger.stop,
+            ledger.evaluations,
+            ledger.nans,
+            ledger.best_score,
+            ledger.improvements,
+            steps,
+        )
         parts = (*counters, algorithm.full(state), ledger.best_solution, ledger.history)
         report = jnp.concatenate([part.astype(jnp.int64).reshape(-1) for part in parts])
         return state._replace(ledger=ledger._replace(improvements=jnp.int32(0))), report

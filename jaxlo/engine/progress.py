@@ -17,9 +17,13 @@ def progress_bar(shown: bool | None) -> Iterator[Callable[[Board], None]]:
         yield lambda board: None
         return
     columns = (BarColumn(bar_width=20), TimeElapsedColumn(), TextColumn("{task.description}"))
-    with Progress(*columns, console=console, transient=console.is_terminal, redirect_stdout=False) as bar:
+    with Progress(
+        *columns, console=console, transient=console.is_terminal, redirect_stdout=False
+    ) as bar:
         task = bar.add_task("compiling", total=None)
-        yield lambda board: bar.update(task, total=1, completed=_share_done(board), description=_status(board))
+        yield lambda board: bar.update(
+            task, total=1, completed=_share_done(board), description=_status(board)
+        )
 
 
 def _share_done(board: Board) -> float:

@@ -48,7 +48,9 @@ class Worker:
                 fresh.append(lane)
         if fresh and (self._problem is None or len(job.problems) > 1):
             instances = [job.problem(run) for run in self._runs]
-            self._problem = self._put(instances[0] if self._layout.shared_problem else _stack(instances))
+            self._problem = self._put(
+                instances[0] if self._layout.shared_problem else _stack(instances)
+            )
         if fresh and (self._initial is None or len(job.initial) > 1):
             self._initial = self._put(self._per_lane([job.starts(run) for run in self._runs]))
         return fresh
@@ -60,18 +62,26 @@ class Worker:
         time_left = 0 if board.interrupted else deadline - board.search_seconds()
         steps = max(1, int(self._steps * min(1, time_left / _CHUNK_SECONDS)))
         quorum = int(_BUSY_SHARE * len(self._records)) if board.waiting else 0
-        orders = [Order(live=record is not None, steps=steps, quorum=quorum) for record in self._records]
+        orders = [
+            Order(live=record is not None, steps=steps, quorum=quorum) for record in self._records
+        ]
         for lane in fresh:
             run = self._runs[lane]
             key = rng.run_key(job.seed, run).astype(np.int64)
-            orders[lane] = orders[lane]._replace(fresh=1, key=key, budget=job.budget, target=job.target(run))
+            orders[lane] = orders[lane]._replace(
+                fresh=1, key=key, budget=job.budget, target=job.target(run)
+            )
         packed = self._per_lane([np.array(order, np.int64) for order in orders])
 
         began = time.perf_counter()
         self._state, outcome = self._program(self._problem, self._state, packed, self._initial)
         rows = np.asarray(outcome).reshape(len(orders), -1)
         seconds = time.perf_counter() - began
-        reports = {lane: self._layout.read_report(rows[lane]) for lane, order in enumerate(orders) if order.live}
+        reports = {
+            lane: self._layout.read_report(rows[lane])
+            for lane, order in enumerate(orders)
+            if order.live
+        }
         self._pace(max(report.counters.steps for report in reports.values()), seconds)
         return reports
 
@@ -82,7 +92,7 @@ class Worker:
             self._steps = min(max(fitting, 1), max(4 * steps, self._steps), _MOST_STEPS)
 
     def _retire(self, reports: dict[int, Report]) -> dict[int, np.ndarray]:
-        """Record the reports and free the lanes of runs that ended. Gives the others' full buffers."""
+        """Record the reports and free the lanes of ended runs. Gives the others' full buffers."""
         now, full = self._board.search_seconds(), {}
         for lane, report in reports.items():
             record = self._records[lane]

@@ -33,7 +33,9 @@ def read_cnf(source: Source) -> Problem:
     if clause:
         raise source.error(line, "the last clause does not end in 0; is the file cut off?")
     if len(clauses) < count:
-        raise source.error(source.last_line, f"the header announces {count} clauses, but there are {len(clauses)}")
+        raise source.error(
+            source.last_line, f"the header announces {count} clauses, but there are {len(clauses)}"
+        )
     return from_clauses(clauses, n=size)
 
 

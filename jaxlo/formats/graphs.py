@@ -23,7 +23,9 @@ def read_sparse(source: Source) -> Problem:
     size, ends, values = _read_counted(source, "entries")
     mirrored = ends[:, 0] != ends[:, 1]
     places = np.concatenate([ends, ends[mirrored, ::-1]]).T
-    return qubo(scipy.sparse.coo_array((np.concatenate([values, values[mirrored]]), places), (size, size)))
+    return qubo(
+        scipy.sparse.coo_array((np.concatenate([values, values[mirrored]]), places), (size, size))
+    )
 
 
 def read_ising(source: Source) -> Problem:
@@ -31,13 +33,21 @@ def read_ising(source: Source) -> Problem:
     first = source.take(rows, "the number of spins")
     if len(first.cells) == 2 and first.cells[1].lower() != "nan":
         return _read_with_ground_state(source, first, rows)
-    size = source.whole(first.line, source.expect(first, 1, "the number of spins")[0], "the number of spins", 1, MOST_GENES)
+    size = source.whole(
+        first.line,
+        source.expect(first, 1, "the number of spins")[0],
+        "the number of spins",
+        1,
+        MOST_GENES,
+    )
     what = "the ground energy per spin"
     second = source.take(rows, what)
     energy = size * source.number(second.line, source.expect(second, 1, what)[0], what)
     ends, couplings = read_entries(source, rows, size, first_index=1)
     if not len(ends) or abs(energy) > 1.001 * np.abs(couplings, dtype=float).sum():
-        raise source.error(second.line, "the couplings cannot add up to this energy; is the file cut off?")
+        raise source.error(
+            second.line, "the couplings cannot add up to this energy; is the file cut off?"
+        )
     problem = ising_from_edges(size, ends, couplings)
     # The energy is printed rounded, so it names the optimum only where energies are whole.
     is_exact = problem.units.scale == 1 and abs(energy - round(energy)) < 0.1
@@ -49,8 +59,16 @@ def _read_with_ground_state(source: Source, first: Row, rows: Iterator[Row]) -> 
     if set(state) - {"0", "1"}:
         raise source.error(first.line, "the ground state must be a string of 0 and 1")
     second = source.take(rows, "the number of edges")
-    count = source.whole(second.line, source.expect(second, 1, "the number of edges")[0], "the number of edges", 0, MOST_ENTRIES)
-    problem = ising_from_edges(len(state), *read_entries(source, rows, len(state), 0, (count, "edges")))
+    count = source.whole(
+        second.line,
+        source.expect(second, 1, "the number of edges")[0],
+        "the number of edges",
+        0,
+        MOST_ENTRIES,
+    )
+    problem = ising_from_edges(
+        len(state), *read_entries(source, rows, len(state), 0, (count, "edges"))
+    )
     actual = problem.evaluate([int(spin) for spin in state]).item()
     if abs(actual - energy) > 1e-4 * max(abs(actual), 1) * (problem.units.scale != 1):
         raise source.error(first.line, f"the ground state's energy is {actual}, not {energy}")
@@ -84,7 +102,9 @@ def read_entries(
         lines.append(row.line)
     if announced is not None and len(lines) != announced[0]:
         line = lines[announced[0]] if len(lines) > announced[0] else source.last_line
-        raise source.error(line, f"the header announces {announced[0]} {announced[1]}, but there are {len(lines)}")
+        raise source.error(
+            line, f"the header announces {announced[0]} {announced[1]}, but there are {len(lines)}"
+        )
     ends = np.array(indices, np.int64).reshape(-1, 2) - first_index
     refuse_repeats(source, ends, lines)
     return ends, number_array(values)
@@ -96,4 +116,6 @@ def refuse_repeats(source: Source, ends: np.ndarray, lines: list[int]) -> None:
     _, firsts, owners = np.unique(pairs, return_index=True, return_inverse=True)
     if len(repeats := np.flatnonzero(firsts[owners] != np.arange(len(pairs)))):
         earlier = lines[firsts[owners[repeats[0]]]]
-        raise source.error(lines[repeats[0]], f"this pair is already on line {earlier}; give each pair once")
+        raise source.error(
+            lines[repeats[0]], f"this pair is already on line {earlier}; give each pair once"
+        )

@@ -57,16 +57,22 @@ def _detect(source: Source) -> str:
         raise source.error(None, "the file holds no numbers")
     if first.cells[0].lower() == "p" and len(first.cells) > 1:
         if (kind := first.cells[1].lower()) not in READERS:
-            raise source.error(first.line, f"the format {kind!r} is not one of {', '.join(READERS)}")
+            raise source.error(
+                first.line, f"the format {kind!r} is not one of {', '.join(READERS)}"
+            )
         return kind
     head = list(itertools.islice(source.data_rows(), 3))
     widths = [sum(cell.lower() != "nan" for cell in row.cells) for row in head]
     if widths[:2] in ([1, 1], [2, 1]):
         return "ising"
-    if widths[::2] == [2, 2] and str(len(head[2].cells[0])) == head[1].cells[0] == str(widths[1] - 1):
+    if widths[::2] == [2, 2] and str(len(head[2].cells[0])) == head[1].cells[0] == str(
+        widths[1] - 1
+    ):
         return "nk"
     if widths[:1] == [2]:
-        on_diagonal = (row.cells[0] == row.cells[1] for row in source.data_rows() if len(row.cells) == 3)
+        on_diagonal = (
+            row.cells[0] == row.cells[1] for row in source.data_rows() if len(row.cells) == 3
+        )
         return "sparse" if ".sparse" in source.path.suffixes or any(on_diagonal) else "maxcut"
     raise source.error(
         first.line, f"this is not how any known format begins; name one of {', '.join(READERS)}"

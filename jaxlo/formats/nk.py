@@ -19,7 +19,9 @@ def read_nk(source: Source) -> Problem:
     scopes, tables = [], []
     for number in range(count):
         row = source.take(rows, f"subfunction {number + 1} of {count}")
-        k = source.whole(row.line, row.cells[0], "a subfunction's number of genes", 1, _LONGEST_SCOPE)
+        k = source.whole(
+            row.line, row.cells[0], "a subfunction's number of genes", 1, _LONGEST_SCOPE
+        )
         genes = source.expect(row, k + 1, f"{k} and then {k} genes")[1:]
         scopes.append([source.whole(row.line, gene, "a gene", 0, size - 1) for gene in genes])
         tables.append(_read_table(source, rows, k))

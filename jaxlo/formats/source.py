@@ -98,7 +98,8 @@ class Source:
             return int(cell)
         if _GROUPED.fullmatch(cell) and self._may_group_thousands("," if "," in cell else "."):
             raise self.error(
-                line, f"{what} {cell} is ambiguous: write it with a decimal point and no thousands separator"
+                line,
+                f"{what} {cell} is ambiguous: use a decimal point and no thousands separator",
             )
         plain = cell.replace(",", ".")
         if not _NUMBER.fullmatch(plain) or not np.isfinite(value := float(plain)):

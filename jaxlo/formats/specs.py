@@ -1,6 +1,7 @@
 """Specs such as "trap:n=640,k=5": a generator's name and its arguments."""
 
 import inspect
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -50,7 +51,7 @@ def usage(name: str) -> str:
 
 
 def parse_assignments(items: list[str]) -> dict[str, Any]:
-    """KEY=VALUE items as a dict of numbers, booleans and strings."""
+    """KEY=VALUE items as a dict of numbers, booleans, strings and lists."""
     assignments: dict[str, Any] = {}
     for item in items:
         key, equals, text = (part.strip() for part in item.partition("="))
@@ -58,11 +59,16 @@ def parse_assignments(items: list[str]) -> dict[str, Any]:
             raise InputError(f"expected KEY=VALUE, not {item!r}")
         if key in assignments:
             raise InputError(f"{key} is given twice")
-        assignments[key] = _parse_value(text)
+        assignments[key] = parse_value(text)
     return assignments
 
 
-def _parse_value(text: str) -> Any:
+def parse_value(text: str) -> Any:
+    if text.startswith("["):
+        try:
+            return json.loads(text)
+        except json.JSONDecodeError as error:
+            raise InputError(f"{text!r} is not a valid list: {error.msg}") from None
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     for kind in (int, float):

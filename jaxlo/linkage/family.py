@@ -67,12 +67,16 @@ def with_conditions(
         rows = [load(matrix, load(tree.rows, merge, side)) for side in (0, 1)]
         sizes = [load(tree.sizes, load(tree.children, merge, side)) for side in (0, 1)]
         means = blend(rows[0], rows[1], sizes[0], sizes[1])
-        return store(matrix, load(tree.rows, merge, 0), means), condition(size + merge, means, conditions)
+        return store(matrix, load(tree.rows, merge, 0), means), condition(
+            size + merge, means, conditions
+        )
 
     conditions = loops.for_range(
         0, size, lambda gene, c: condition(gene, load(similarity, gene), c), family.conditions
     )
-    return family._replace(conditions=loops.for_range(0, size - 2, replay, (similarity, conditions))[1])
+    return family._replace(
+        conditions=loops.for_range(0, size - 2, replay, (similarity, conditions))[1]
+    )
 
 
 def univariate_family(size: int, key: Array, width: int = 1) -> Family:
@@ -85,17 +89,23 @@ def given_family(subsets: Sequence[Sequence[int]], size: int, width: int = 1) ->
     """The user's own subsets of genes. Those of one size keep their order."""
     masks = np.zeros((len(subsets), bits.word_count(size, width)), np.uint64)
     for mask, subset in zip(masks, subsets, strict=True):
-        words, shifts = np.divmod(np.array(subset, np.uint64) * np.uint64(width), np.uint64(bits.WORD))
+        words, shifts = np.divmod(
+            np.array(subset, np.uint64) * np.uint64(width), np.uint64(bits.WORD)
+        )
         np.bitwise_or.at(mask, words, np.uint64(2**width - 1) << shifts)
     order = np.argsort([len(subset) for subset in subsets], kind="stable").astype(np.int32)
-    return Family(jnp.asarray(masks), jnp.zeros_like(masks), jnp.asarray(order), jnp.int32(len(order)))
+    return Family(
+        jnp.asarray(masks), jnp.zeros_like(masks), jnp.asarray(order), jnp.int32(len(order))
+    )
 
 
 def _gene_masks(slots: int, size: int, width: int) -> Array:
     """uint64 [slots, words]: slot g < n holds gene g alone."""
     first_bit = jnp.arange(slots)[:, None] * width
     here = (first_bit >> 6) == jnp.arange(bits.word_count(size, width))[None, :]
-    return jnp.where(here, np.uint64(2**width - 1) << (first_bit & 63).astype(jnp.uint64), bits.NONE)
+    return jnp.where(
+        here, np.uint64(2**width - 1) << (first_bit & 63).astype(jnp.uint64), bits.NONE
+    )
 
 
 def _by_size(nodes: Array, sizes: Array, largest: int) -> Array:

@@ -31,7 +31,9 @@ def pair_counts(columns: Array) -> Array:
     return bits.popcount(columns[:, None] & columns[None, :])
 
 
-def from_pair_counts(stack: Array, level: Index, total: Array, most: int, normalised: bool) -> Array:
+def from_pair_counts(
+    stack: Array, level: Index, total: Array, most: int, normalised: bool
+) -> Array:
     """int32 [n, n]: MI or NMI of binary genes.
 
     `stack[level]` is int32 [n, n]: the pair counts of `total` rows, which is at most `most`.
@@ -50,7 +52,7 @@ def from_pair_counts(stack: Array, level: Index, total: Array, most: int, normal
         whole = loops.load(table, total)
         entropy = whole - gather(table, ones) - gather(table, total - ones)
         cells = (counts, first - counts, second - counts, total - first - second + counts)
-        joint = whole - sum(gather(table, cell) for cell in cells)
+        joint = whole - functools.reduce(jnp.add, (gather(table, cell) for cell in cells))
         return _similarity(entropy, joint, total, normalised)
 
     return loops.either(total <= _FEW_ROWS, look_up, compute, jnp.zeros(stack.shape[1:], jnp.int32))
@@ -64,7 +66,7 @@ def from_members(
     alphabet: int,
     normalised: bool,
 ) -> Array:
-    """int32 [n, n]: MI or NMI for any alphabet. `members(b)` gives rows 64 b onwards, uint8 [64, n].
+    """int32 [n, n]: MI or NMI for any alphabet. `members(b)` is uint8 [64, n]: block b.
 
     The sum of c log c over a pair's cells is also the sum of log c over its rows. Whichever of
     the two is fewer is visited, so no table of alphabet² counts for each pair is ever held.
@@ -83,7 +85,9 @@ def from_members(
             right = columns_of(rows == second[None, :])
             return counts + bits.popcount(left[:, None] & right[None, :])
 
-        counts = loops.for_range(0, (total + 63) >> 6, add_block, jnp.zeros((size, size), jnp.int32))
+        counts = loops.for_range(
+            0, (total + 63) >> 6, add_block, jnp.zeros((size, size), jnp.int32)
+        )
         return sums + gather(both_tables, counts + jnp.where(by_cell, 0, most + 1))
 
     both_tables = np.concatenate([table, _logs(most)])
@@ -148,7 +152,13 @@ def _few_rows_table(normalised: bool) -> tuple[np.ndarray, np.ndarray]:
         entropy = logs[total] - logs[: total + 1] - logs[total::-1]
         for ones in range(total + 1):
             inside, outside = np.ogrid[: ones + 1, : total - ones + 1]
-            joint = logs[total] - logs[inside] - logs[ones - inside] - logs[outside] - logs[total - ones - outside]
+            joint = (
+                logs[total]
+                - logs[inside]
+                - logs[ones - inside]
+                - logs[outside]
+                - logs[total - ones - outside]
+            )
             shared = entropy[ones] + entropy[inside + outside] - joint
             whole = np.maximum(joint, 1) if normalised else np.int64(total * _BIT)
             blocks.append((shared.astype(np.float32) / whole.astype(np.float32)).ravel())

@@ -35,7 +35,7 @@ class _Forest(NamedTuple):
 
 
 def linkage_tree(similarity: Array, key: Array) -> Tree:
-    """Cluster genes by a similarity int32 [n, n]. Ties go to the smaller cluster, then to chance."""
+    """Cluster genes by a similarity int32 [n, n]. Ties go to smaller clusters, then to chance."""
     size = len(similarity)
     order = rng.permutation(key, size)
     ranks = rng.inverse(order).astype(jnp.int64)
@@ -47,7 +47,9 @@ def linkage_tree(similarity: Array, key: Array) -> Tree:
         nodes=jnp.arange(size, dtype=jnp.int32),
         chain=jnp.zeros(size + 1, jnp.int32),
         length=jnp.int32(0),
-        tree=Tree(pairs, pairs, jnp.zeros(merges, jnp.int32), jnp.ones(2 * size - 1, jnp.int32), order),
+        tree=Tree(
+            pairs, pairs, jnp.zeros(merges, jnp.int32), jnp.ones(2 * size - 1, jnp.int32), order
+        ),
     )
     return loops.for_range(0, size - 1, lambda t, f: _merge(t, _close_chain(f)), forest).tree
 

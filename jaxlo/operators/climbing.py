@@ -33,7 +33,12 @@ class Climb(NamedTuple):
 
 
 def climb_further(
-    problem: Problem, cohort: Cohort, climb: Climb, ledger: Ledger, key: Array, exhaustive: bool = False
+    problem: Problem,
+    cohort: Cohort,
+    climb: Climb,
+    ledger: Ledger,
+    key: Array,
+    exhaustive: bool = False,
 ) -> tuple[Cohort, Climb, Ledger]:
     """Try some more genes in random order, keeping strict improvements.
 
@@ -46,25 +51,35 @@ def climb_further(
     Trial = tuple[Cohort, Array, Ledger]
 
     def try_flips(gene: Array, flips: Array, trial: Trial) -> Trial:
-        changes = bits.at_gene(jnp.where(climbing, flips, bits.NONE), gene, problem.words, problem.gene_bits)
+        changes = bits.at_gene(
+            jnp.where(climbing, flips, bits.NONE), gene, problem.words, problem.gene_bits
+        )
         cohort, accepted, ledger = trial[0].try_changes(problem, changes, True, trial[2])
         return cohort, trial[1] | accepted, ledger
 
     def try_gene(position: Array, trial: Trial) -> Trial:
         gene = load(genes, position)
         if problem.binary:
-            return try_flips(gene, bits.ONE, trial)
+            return try_flips(gene, jnp.uint64(1), trial)
         alphabet = load(problem.alphabet, gene)
         original = bits.field(trial[0].genomes, gene, problem.gene_bits)
 
         def try_value(offset: Array, trial: Trial) -> Trial:
             value = (original + offset.astype(jnp.uint64)) % alphabet.astype(jnp.uint64)
-            return try_flips(gene, value ^ bits.field(trial[0].genomes, gene, problem.gene_bits), trial)
+            return try_flips(
+                gene, value ^ bits.field(trial[0].genomes, gene, problem.gene_bits), trial
+            )
 
-        return loops.for_range(1, alphabet, try_value, trial, proceed=lambda trial: trial[2].running)
+        return loops.for_range(
+            1, alphabet, try_value, trial, proceed=lambda trial: trial[2].running
+        )
 
     cohort, improved, ledger = loops.for_range(
-        climb.position, last, try_gene, (cohort, climb.improved, ledger), proceed=lambda trial: trial[2].running
+        climb.position,
+        last,
+        try_gene,
+        (cohort, climb.improved, ledger),
+        proceed=lambda trial: trial[2].running,
     )
     fresh = Climb.new(len(improved))
     again = fresh._replace(passes=climb.passes + 1, resting=~improved)

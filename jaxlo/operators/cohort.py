@@ -26,7 +26,9 @@ class Cohort(NamedTuple):
     @classmethod
     def empty(cls, words: int, lanes: int) -> "Cohort":
         stalls = jnp.zeros(lanes, jnp.int32)
-        return cls(jnp.zeros((words, lanes), jnp.uint64), stalls.astype(jnp.int64), stalls, stalls != 0)
+        return cls(
+            jnp.zeros((words, lanes), jnp.uint64), stalls.astype(jnp.int64), stalls, stalls != 0
+        )
 
     @classmethod
     def evaluated(
@@ -39,7 +41,9 @@ class Cohort(NamedTuple):
         return cohort, ledger.count_lanes(problem, genomes, scores, asked)
 
     def individual(self, lane: Array) -> Individual:
-        return Individual(load(self.genomes.T, lane), load(self.scores, lane), load(self.stalls, lane))
+        return Individual(
+            load(self.genomes.T, lane), load(self.scores, lane), load(self.stalls, lane)
+        )
 
     def try_changes(
         self, problem: Problem, changes: Array, strict: Array | bool, ledger: Ledger

@@ -16,15 +16,21 @@ from jaxlo.loops import gather, load
 from jaxlo.operators.pools import Pools
 from jaxlo.xla import read_now
 
+_SEARCHING, _UNWANTED = -1, -2  # in place of a donor's slot
+
 
 class Donors(NamedTuple):
     pools: Pools
     pool: Array  # int32 []
-    first: Array  # int32 []: lane i is member first + i and no donor to itself; else the pool's size
+    first: (
+        Array  # int32 []: lane i is member first + i and no donor to itself; else the pool's size
+    )
 
     def contested(self, genomes: Array) -> Array:
         """uint64 [words, lanes]: the bits in which some member differs from a lane."""
-        ones, zeros = (load(seen, self.pool)[:, None] for seen in (self.pools.ones, self.pools.zeros))
+        ones, zeros = (
+            load(seen, self.pool)[:, None] for seen in (self.pools.ones, self.pools.zeros)
+        )
         return (ones & ~genomes) | (zeros & genomes)
 
 
@@ -60,11 +66,10 @@ def find_donors(
         return jnp.where((slots == _SEARCHING) & (fit != 0), chosen, slots)
 
     slots = jnp.where(wanted, _SEARCHING, _UNWANTED).astype(jnp.int32)
-    slots = loops.for_range(0, pages, search_page, slots, proceed=lambda s: jnp.any(s == _SEARCHING))
+    slots = loops.for_range(
+        0, pages, search_page, slots, proceed=lambda s: jnp.any(s == _SEARCHING)
+    )
     return jnp.where((slots >= 0)[None, :], gather(pools.genomes, jnp.maximum(slots, 0)).T, genomes)
-
-
-_SEARCHING, _UNWANTED = -1, -2
 
 
 def _differing(columns: Array, block: Array, genomes: Array, mask: Array) -> Array:
@@ -73,9 +78,13 @@ def _differing(columns: Array, block: Array, genomes: Array, mask: Array) -> Arr
         # Lanes first and bits last, so that the reduction runs along memory.
         words = len(genomes)
         shifts = np.arange(WORD, dtype=np.uint64)
-        chosen = read_now(lambda: -bits.unpack(mask, words * WORD).astype(jnp.uint64).reshape(words, WORD))
+        chosen = read_now(
+            lambda: -bits.unpack(mask, words * WORD).astype(jnp.uint64).reshape(words, WORD)
+        )
         own, theirs = read_now(lambda: (genomes.T, load(columns, block).reshape(words, WORD)))
-        differences = (theirs[None] ^ -((own[:, :, None] >> shifts[None, None]) & bits.ONE)) & chosen[None]
+        differences = (
+            theirs[None] ^ -((own[:, :, None] >> shifts[None, None]) & bits.ONE)
+        ) & chosen[None]
         return lax.reduce(differences, bits.NONE, lax.bitwise_or, (1, 2))
 
     def add_bit(bit: Array, found: Array) -> Array:

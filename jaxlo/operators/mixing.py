@@ -1,4 +1,4 @@
-"""Gene-pool optimal mixing, its conditional form, and forced improvement: the paper's Algorithm 1."""
+"""GOM, CGOM and forced improvement: the GOMEA paper's Algorithm 1."""
 
 import dataclasses
 from collections.abc import Callable
@@ -41,19 +41,25 @@ def optimal_mixing(
     family: Family,
     ledger: Ledger,
     key: Array,
-    settings: Mixing = Mixing(),  # noqa: B008
+    settings: Mixing = Mixing(),
 ) -> tuple[Cohort, Ledger]:
     """Improve each individual of a cohort with the donors' genes, a subset at a time."""
     mixing_key, forcing_key = rng.split(key)
     is_elitist = ~bits.any_set(parents.genomes ^ problem.pack(ledger.best_solution)[:, None])
     # On the other bits all donors and all lanes agree, so no search need look at them.
-    contested = bits.union(jnp.where(parents.present[None, :], donors.contested(parents.genomes), bits.NONE), axis=1)
+    contested = bits.union(
+        jnp.where(parents.present[None, :], donors.contested(parents.genomes), bits.NONE), axis=1
+    )
 
-    def attempt(offspring: _Offspring, subset: Array, given: Array | None, key: Array) -> _Offspring:
+    def attempt(
+        offspring: _Offspring, subset: Array, given: Array | None, key: Array
+    ) -> _Offspring:
         genomes = offspring.cohort.genomes
         wanted = parents.present & bits.any_set(donors.contested(genomes) & subset[:, None])
         given = None if given is None else given & contested
-        found = find_donors(donors, genomes, wanted, subset & contested, given, settings.exhaustive_donors, key)
+        found = find_donors(
+            donors, genomes, wanted, subset & contested, given, settings.exhaustive_donors, key
+        )
         return _try(problem, offspring, (found ^ genomes) & subset[:, None], is_elitist)
 
     offspring = _Offspring(parents, jnp.zeros_like(parents.present), ledger)
@@ -62,7 +68,9 @@ def optimal_mixing(
         # stalls > 1 + log10(size), in whole numbers
         digits = jnp.sum(donors.pools.size(donors.pool) >= 10 ** jnp.arange(10))
         forced = parents.present & (~offspring.changed | (parents.stalls > digits))
-        offspring = _force_improvement(problem, offspring._replace(changed=~forced), family, settings, forcing_key)
+        offspring = _force_improvement(
+            problem, offspring._replace(changed=~forced), family, settings, forcing_key
+        )
     cohort = offspring.cohort
     stalls = jnp.where(cohort.scores > parents.scores, 0, parents.stalls + 1)
     return cohort._replace(stalls=stalls), offspring.ledger
@@ -72,12 +80,17 @@ def _force_improvement(
     problem: Problem, offspring: _Offspring, family: Family, settings: Mixing, key: Array
 ) -> _Offspring:
     """Each unchanged lane takes the first subset of the elitist that improves it, or else all."""
-    elitist, best = problem.pack(offspring.ledger.best_solution)[:, None], offspring.ledger.kept_score
+    elitist, best = (
+        problem.pack(offspring.ledger.best_solution)[:, None],
+        offspring.ledger.kept_score,
+    )
 
     def differences(offspring: _Offspring) -> Array:
         return jnp.where(offspring.changed[None, :], bits.NONE, offspring.cohort.genomes ^ elitist)
 
-    def attempt(offspring: _Offspring, subset: Array, given: Array | None, key: Array) -> _Offspring:
+    def attempt(
+        offspring: _Offspring, subset: Array, given: Array | None, key: Array
+    ) -> _Offspring:
         changes = differences(offspring)
         if given is not None:
             changes = jnp.where(bits.any_set(changes & given[:, None])[None, :], bits.NONE, changes)
@@ -94,7 +107,12 @@ def _force_improvement(
 
 
 def _pass(
-    offspring: _Offspring, family: Family, contested: Array, attempt: _Attempt, settings: Mixing, key: Array
+    offspring: _Offspring,
+    family: Family,
+    contested: Array,
+    attempt: _Attempt,
+    settings: Mixing,
+    key: Array,
 ) -> _Offspring:
     """Go through the family once. A subset with no contested bit can change nothing."""
     Loop = tuple[Array, Array, _Offspring]
@@ -109,17 +127,25 @@ def _pass(
         subset = load(family.masks, slot)
         given = load(family.conditions, slot) & used if settings.conditional else None
         offspring = loops.when(
-            bits.any_set(subset & contested), lambda o: attempt(o, subset, given, turn_key), offspring
+            bits.any_set(subset & contested),
+            lambda o: attempt(o, subset, given, turn_key),
+            offspring,
         )
         return order, used | subset if settings.conditional else used, offspring
 
     start = (family.order, jnp.zeros_like(contested), offspring)
-    return loops.for_range(0, family.count, take_subset, start, proceed=lambda loop: loop[2].ledger.running)[2]
+    return loops.for_range(
+        0, family.count, take_subset, start, proceed=lambda loop: loop[2].ledger.running
+    )[2]
 
 
-def _try(problem: Problem, offspring: _Offspring, changes: Array, strict: Array | bool) -> _Offspring:
+def _try(
+    problem: Problem, offspring: _Offspring, changes: Array, strict: Array | bool
+) -> _Offspring:
     def evaluate(offspring: _Offspring) -> _Offspring:
-        cohort, accepted, ledger = offspring.cohort.try_changes(problem, changes, strict, offspring.ledger)
+        cohort, accepted, ledger = offspring.cohort.try_changes(
+            problem, changes, strict, offspring.ledger
+        )
         return _Offspring(cohort, offspring.changed | accepted, ledger)
 
     return loops.when(bits.any_set(changes.reshape(-1)), evaluate, offspring)

@@ -64,13 +64,17 @@ class Walk(NamedTuple):
         size = problem.size
         queue = Queue.of_all(rng.permutation(key, size))
         log = jnp.zeros(size + 1, jnp.int32)
-        return cls(problem.track(solution), queue, solution, log, jnp.int32(0), jnp.zeros(size, bool))
+        return cls(
+            problem.track(solution), queue, solution, log, jnp.int32(0), jnp.zeros(size, bool)
+        )
 
     @property
     def at_optimum(self) -> Array:
         return self.queue.head == self.queue.tail
 
-    def climb(self, problem: Problem, score: Array, ledger: Ledger, last: Array) -> tuple["Walk", Array, Ledger]:
+    def climb(
+        self, problem: Problem, score: Array, ledger: Ledger, last: Array
+    ) -> tuple["Walk", Array, Ledger]:
         """Take first improvements until none is left, or evaluation number `last` is reached."""
         Loop = tuple[Array, Walk, Move, Ledger]
 
@@ -83,7 +87,9 @@ class Walk(NamedTuple):
 
         last = jnp.where(ledger.running, jnp.minimum(last, ledger.budget), 0)
         start = (score, *self._first_improvement(problem, score, ledger, last))
-        score, walk, _, ledger = loops.while_loop(lambda loop: loop[2].score > loop[0], improve, start)
+        score, walk, _, ledger = loops.while_loop(
+            lambda loop: loop[2].score > loop[0], improve, start
+        )
         return walk, score, ledger
 
     def _first_improvement(
@@ -106,7 +112,7 @@ class Walk(NamedTuple):
             return head + 1, offset, probed, ledger.tally(probed)
 
         def try_values(scan: Scan) -> Scan:
-            head, _, probed, ledger = scan
+            head = scan[0]
             alphabet = load(problem.alphabet, queue.at(head))
 
             def try_value(offset: Array, scan: Scan) -> Scan:
@@ -123,12 +129,20 @@ class Walk(NamedTuple):
             try_binary if problem.binary else try_values,
             (queue.head, jnp.int32(1), score, ledger),
         )
-        return self._replace(queue=queue._replace(head=head)), Move(*move_at(head - 1, offset), probed), ledger
+        return (
+            self._replace(queue=queue._replace(head=head)),
+            Move(*move_at(head - 1, offset), probed),
+            ledger,
+        )
 
     def change(self, problem: Problem, gene: Array, value: Array, retry: bool) -> "Walk":
         """Set a gene, and queue those that it interacts with; if `retry`, then itself too."""
         tracker, queue = problem.assign_and_visit(
-            self.tracker, gene, value, lambda other, queue: queue.push(other, other != gene), self.queue
+            self.tracker,
+            gene,
+            value,
+            lambda other, queue: queue.push(other, other != gene),
+            self.queue,
         )
         return self._replace(
             tracker=tracker,

@@ -6,22 +6,19 @@ of 1, 2, 4, ... that is an ordinary table. With strides of 1 it counts ones, and
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
-from numpy.typing import ArrayLike
 
 from jaxlo import bits, loops
-from jaxlo.errors import InputError, whole_number
+from jaxlo.errors import InputError
 from jaxlo.loops import gather, load, store
-from jaxlo.problems.base import Problem, Tracker, alphabet_fields, pytree
-from jaxlo.problems.graphs import MOST_GENES, check_genes, row_starts, without_diagonal
-from jaxlo.problems.units import Units, finite_numbers, fixed_point
-
+from jaxlo.problems.base import Problem, Tracker, pytree
+from jaxlo.problems.graphs import row_starts, without_diagonal
 from jaxlo.xla import read_now, sum_rows
 
 T = TypeVar("T")
@@ -85,7 +82,9 @@ class Additive(Problem):
         def visit_term(use: Array, outer: T) -> T:
             term = load(self.uses, use, 0)
             first, last = load(self.terms, term, 0), load(self.terms, term + 1, 0)
-            return loops.for_range(first, last, lambda i, c: body(load(self.members, i, 0), c), outer)
+            return loops.for_range(
+                first, last, lambda i, c: body(load(self.members, i, 0), c), outer
+            )
 
         return self._for_each_use(gene, visit_term, carry)
 
@@ -124,14 +123,21 @@ class Additive(Problem):
 
         def add_term(term: Array, sums: Array) -> Array:
             bases = jnp.full(len(sums), load(self.terms, term, 1))
-            indices = loops.for_range(load(self.terms, term, 0), load(self.terms, term + 1, 0), add_member, bases)
+            indices = loops.for_range(
+                load(self.terms, term, 0), load(self.terms, term + 1, 0), add_member, bases
+            )
             return sums + gather(self.table, indices)
 
         both, lanes = jnp.concatenate([genomes, changed], axis=1), len(scores)
         genes = bits.first_bits(bits.union(genomes ^ changed, axis=1), width)
-        touched = bits.for_each_set(genes, mark_gene, jnp.zeros(bits.word_count(len(self.terms)), jnp.uint64))
+        touched = bits.for_each_set(
+            genes, mark_gene, jnp.zeros(bits.word_count(len(self.terms)), jnp.uint64)
+        )
         sums = bits.for_each_set(touched, add_term, jnp.zeros(2 * lanes, jnp.int64))
         return scores - sums[:lanes] + sums[lanes:]
+
+    def _negated(self) -> dict[str, Any]:
+        return {"table": -self.table}
 
     def _indices(self, solution: Array) -> list[Array]:
         values = solution.astype(jnp.int32)

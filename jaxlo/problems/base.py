@@ -99,6 +99,17 @@ class Problem(ABC):
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
+    def toward(self, direction: str) -> Self:
+        """The same function, to be maximised ("max") or minimised ("min")."""
+        units = dataclasses.replace(self.units, direction=direction)
+        if direction == self.direction:
+            return self
+        return self.replace(units=units, optimum=None, ceiling=None, **self._negated())
+
+    def _negated(self) -> dict[str, Any]:
+        """The fields that change when every score changes its sign."""
+        raise InputError(f"{self.name} can only be {self.direction}imised")
+
     def check_solutions(self, solutions: ArrayLike) -> np.ndarray:
         """uint8 [..., n]: the solutions, once they are known to be solutions of this problem."""
         try:

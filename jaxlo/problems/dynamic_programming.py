@@ -33,7 +33,7 @@ def best_banded_score(
         held.append(gene)
         best = np.repeat(best[..., None], alphabet[gene], axis=-1)
         for term in ending_at[gene]:
-            grids = np.ogrid[tuple(slice(length) for length in best.shape)]
+            grids = np.indices(best.shape, sparse=True)
             table = tables[term].reshape(alphabet[scopes[term]])
             best += table[tuple(grids[held.index(g)] for g in scopes[term])]
         best = best.max(axis=tuple(i for i, g in enumerate(held) if last_needed[g] == gene))

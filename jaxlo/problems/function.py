@@ -43,6 +43,9 @@ class Function(Problem):
     def magnitude(self, score: Array) -> Array:
         return float_of(score) if self.real else super().magnitude(score)
 
+    def _negated(self) -> dict[str, Any]:
+        return {"sign": -self.sign}
+
 
 def from_function(
     function: Callable[[Array], ArrayLike],

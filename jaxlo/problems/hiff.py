@@ -1,6 +1,6 @@
 """HIFF: an additive problem whose terms are so long that it is cheaper to evaluate them all."""
 
-import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from jaxlo.xla import read_now, sum_rows
 
 @pytree
 class Hiff(Additive):
-    leaves: np.ndarray  # int32 [n]: the gene at each leaf of the tree of blocks
+    leaves: Any  # int32 [n]: the gene at each leaf of the tree of blocks
     shuffled: bool = static()
 
     def score_lanes(self, genomes: Array, asked: Array) -> Array:
@@ -59,6 +59,9 @@ def hierarchy(leaves: np.ndarray) -> Problem:
     """HIFF on the genes in this order. Their number is a power of two."""
     size = len(leaves)
     lengths = [2**level for level in range(size.bit_length())]
-    sums = from_unitation([(leaves.reshape(-1, k), [k] + [0] * (k - 1) + [k]) for k in lengths], size)
+    sums = from_unitation(
+        [(leaves.reshape(-1, k), [k] + [0] * (k - 1) + [k]) for k in lengths], size
+    )
     shuffled = not np.array_equal(leaves, np.arange(size))
-    return Hiff(**fields_of(sums) | {"optimum": size * len(lengths)}, leaves=leaves.astype(np.int32), shuffled=shuffled)
+    problem = Hiff(**fields_of(sums), leaves=leaves.astype(np.int32), shuffled=shuffled)
+    return problem.replace(optimum=size * len(lengths))

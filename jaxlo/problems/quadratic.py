@@ -18,7 +18,6 @@ from jaxlo import bits, loops
 from jaxlo.loops import gather, load, store
 from jaxlo.problems.base import Problem, Tracker, alphabet_fields, pytree
 from jaxlo.problems.graphs import row_starts, without_diagonal
-
 from jaxlo.xla import read_now
 
 T = TypeVar("T")
@@ -68,6 +67,9 @@ class Quadratic(Problem):
 
         genes = bits.union(genomes ^ changed, axis=1)
         return scores + (bits.for_each_set(genes, add_gene, jnp.zeros_like(scores)) >> 1)
+
+    def _negated(self) -> dict[str, Any]:
+        return {"constant": -self.constant, "linear": -self.linear}
 
     @abstractmethod
     def _couplings(self, solution: Array) -> Array:
@@ -160,9 +162,17 @@ class SparseQuadratic(Quadratic):
 
         return lambda gene: self._for_each_edge(gene, add, jnp.zeros(genomes.shape[1], jnp.int64))
 
+    def _negated(self) -> dict[str, Any]:
+        return super()._negated() | {
+            "pair_weights": -self.pair_weights,
+            "edges": self.edges * [1, -1],
+        }
+
     def _for_each_edge(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
         def visit(edge: Array, inner: T) -> T:
-            return body(load(self.edges, edge, 0).astype(jnp.int32), load(self.edges, edge, 1), inner)
+            return body(
+                load(self.edges, edge, 0).astype(jnp.int32), load(self.edges, edge, 1), inner
+            )
 
         return loops.for_range(load(self.starts, gene), load(self.starts, gene + 1), visit, carry)
 
@@ -189,6 +199,9 @@ class DenseQuadratic(Quadratic):
     def _doubled_coupling(self, genomes: Array, changed: Array) -> Callable[[Array], Array]:
         both = (self.unpack(genomes.T) + self.unpack(changed.T)).astype(jnp.int64)
         return lambda gene: jnp.sum(load(self.matrix, gene)[None, :] * both, axis=1)
+
+    def _negated(self) -> dict[str, Any]:
+        return super()._negated() | {"matrix": -self.matrix}
 
 
 def _with_degrees(links: Array) -> Array:

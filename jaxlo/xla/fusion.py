@@ -37,7 +37,7 @@ def read_now(function: Callable[..., T], *args: Any) -> T:
     if not _target.cpu:
         return lax.optimization_barrier(function(*args))
 
-    # The CPU compiler drops barriers before it fuses, but it respects a call that it may not inline.
+    # The CPU compiler drops barriers before it fuses, but respects a call that it may not inline.
     def unmarked(*args: Any) -> T:
         with set_xla_metadata(inlineable=None):
             return function(*args)

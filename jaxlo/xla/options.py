@@ -1,4 +1,4 @@
-"""Compiler options for fast CPU code, given per program so that the user's flags stay as they are."""
+"""Options for fast CPU code, given per program so that the user's flags stay as they are."""
 
 import functools
 from typing import Any
@@ -17,13 +17,14 @@ _KERNEL_OPTIONS: dict[str, Any] = {
     # JAX 0.10 only: lets a scatter stand inside a single kernel.
     "xla_cpu_use_fusion_emitters": False,
 }
-import os
-_KERNEL_OPTIONS.update(eval(os.environ.get("O","{}")))
+
 
 def compiler_options(device: Any, fused: bool) -> dict[str, Any]:
     if device.platform != "cpu":
         return {}
-    return {name: value for name, value in _known_cpu_options().items() if fused or name in _CPU_OPTIONS}
+    return {
+        name: value for name, value in _known_cpu_options().items() if fused or name in _CPU_OPTIONS
+    }
 
 
 @functools.cache

@@ -60,7 +60,9 @@ def _loop(params: dict[str, Any], operands: list[Any]) -> list[Any]:
     carry_at = body_at + params["body_nconsts"]
     return lax.while_loop(
         lambda carry: evaluate_in_order(params["cond_jaxpr"], [*operands[:body_at], *carry])[0],
-        lambda carry: evaluate_in_order(params["body_jaxpr"], [*operands[body_at:carry_at], *carry]),
+        lambda carry: evaluate_in_order(
+            params["body_jaxpr"], [*operands[body_at:carry_at], *carry]
+        ),
         operands[carry_at:],
     )
 

@@ -1,0 +1,3 @@
+from jaxlo.cli.main import main
+
+main()

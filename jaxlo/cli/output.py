@@ -1,0 +1,133 @@
+"""What the commands print, for people and as JSON."""
+
+import dataclasses
+import json
+import math
+import textwrap
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from jaxlo.algorithms.presets import PRESETS, resolved_name
+from jaxlo.engine.result import Result
+from jaxlo.formats.load import READERS
+from jaxlo.formats.specs import GENERATORS, usage
+from jaxlo.problems.base import Problem
+
+_LONGEST_SHOWN = 100  # genes
+
+
+def result_json(problem: Problem, algorithm: str, result: Result) -> str:
+    runs = [
+        {
+            "run": run,
+            "best_value": _number(result.best_value[run]),
+            "best_solution": result.best_solution[run].tolist(),
+            "feasible": bool(result.feasible[run]),
+            "evaluations": int(result.evaluations[run]),
+            "evaluations_to_best": int(result.evaluations_to_best[run]),
+            "stop": str(result.stop[run]),
+        }
+        for run in range(len(result.stop))
+    ]
+    return json.dumps(
+        {
+            "problem": _problem_fields(problem),
+            "algorithm": {"name": resolved_name(algorithm)},
+            "seconds": {
+                "compile": round(result.compile_seconds, 3),
+                "search": round(result.search_seconds, 3),
+            },
+            "runs": runs,
+        }
+    )
+
+
+def result_summary(problem: Problem, algorithm: str, result: Result) -> str:
+    best, values, runs = result.best_run, result.best_value, len(result.stop)
+    optimum = "" if problem.optimum is None else f", optimum {problem.optimum}"
+    value = f"{values[best]}" + ("" if result.feasible[best] else " (infeasible)")
+    if runs > 1:
+        worst = values.min() if problem.direction == "max" else values.max()
+        value += f" in {np.sum(values == values[best])} of {runs} runs; "
+        value += f"median {np.median(values):.12g}, worst {worst}"
+    stops = ", ".join(
+        f"{stop} ({count})" if runs > 1 else stop
+        for stop, count in Counter(result.stop.tolist()).most_common()
+    )
+    spent, to_best = (
+        f"{np.median(counts):,.0f}" for counts in (result.evaluations, result.evaluations_to_best)
+    )
+    rows = {
+        "problem": f"{problem.name}: {problem.size} genes, {problem.direction}imise{optimum}",
+        "algorithm": f"{resolved_name(algorithm)}, mode {result.mode}",
+        "best value": value,
+        "solution": _genes(problem, result.best_solution[best]),
+        "evaluations": f"{spent}, the best after {to_best}" + (" (medians)" if runs > 1 else ""),
+        "stopped by": stops,
+        "seconds": f"{result.search_seconds:.2f} searching, {result.compile_seconds:.2f} compiling",
+    }
+    return _table(rows)
+
+
+def values_json(problem: Problem, solutions: np.ndarray) -> str:
+    pairs = zip(problem.evaluate(solutions), solutions, strict=True)
+    entries = [{"value": _number(value), "feasible": problem.feasible(x)} for value, x in pairs]
+    return json.dumps({"problem": _problem_fields(problem), "solutions": entries})
+
+
+def values_summary(problem: Problem, solutions: np.ndarray) -> str:
+    pairs = zip(problem.evaluate(solutions), solutions, strict=True)
+    return "\n".join(
+        f"{value}" + ("" if problem.feasible(x) else " infeasible") for value, x in pairs
+    )
+
+
+def catalogue() -> str:
+    kinds: dict[Any, None] = dict.fromkeys(type(settings) for settings, _ in PRESETS.values())
+    settings = {kind.__name__: " ".join(f.name for f in dataclasses.fields(kind)) for kind in kinds}
+    sections = {
+        "Algorithms": _table({name: about for name, (_, about) in PRESETS.items()}),
+        "Settings, for --set": _table(settings, wrap=True),
+        "Problems (each also takes shuffle=SEED)": "\n".join(map(usage, GENERATORS)),
+        "File formats": " ".join(READERS),
+    }
+    return "\n\n".join(
+        f"{title}\n{textwrap.indent(body, '  ')}" for title, body in sections.items()
+    )
+
+
+def catalogue_json() -> str:
+    return json.dumps(
+        {"algorithms": list(PRESETS), "problems": list(GENERATORS), "formats": list(READERS)}
+    )
+
+
+def _problem_fields(problem: Problem) -> dict[str, Any]:
+    return {
+        "name": problem.name,
+        "size": problem.size,
+        "direction": problem.direction,
+        "optimum": problem.optimum,
+    }
+
+
+def _number(value: Any) -> int | float | None:
+    """JSON has no NaN and no infinity."""
+    return value.item() if math.isfinite(value) else None
+
+
+def _genes(problem: Problem, solution: np.ndarray) -> str:
+    text = ("" if problem.largest_alphabet <= 10 else " ").join(map(str, solution.tolist()))
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[:48]}... (--json has all of it)"
+
+
+def _table(rows: dict[str, str], wrap: bool = False) -> str:
+    width = max(map(len, rows)) + 2
+    if wrap:
+        rows = {
+            key: f"\n{'':{width}}".join(textwrap.wrap(text, 76 - width))
+            for key, text in rows.items()
+        }
+    return "\n".join(f"{key:{width}}{text}" for key, text in rows.items())

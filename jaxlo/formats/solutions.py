@@ -1,0 +1,56 @@
+"""The reader for files of solutions."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxlo.errors import InputError
+from jaxlo.formats.source import Source
+from jaxlo.problems.base import Problem
+
+
+def read_solutions(path: Path, problem: Problem) -> np.ndarray:
+    """uint8 [count, n], from JSON, or from lines of digits with or without separators."""
+    source = Source(path)
+    is_json = source.text.lstrip()[:1] in ("[", "{")
+    found = _from_json(source) if is_json else _from_rows(source, problem.size)
+    if not found:
+        raise source.error(None, "the file holds no solution")
+    solutions = []
+    for line, genes in found:
+        try:
+            solutions.append(problem.check_solutions(genes).reshape(-1, problem.size))
+        except InputError as error:
+            raise source.error(line, str(error)) from None
+    return np.concatenate(solutions)
+
+
+def _from_json(source: Source) -> list[tuple[int | None, Any]]:
+    """A solution, a list of them, or what `jaxlo solve --json` prints."""
+    try:
+        content = json.loads(source.text)
+        if isinstance(content, dict):
+            content = [run["best_solution"] for run in content["runs"]]
+    except json.JSONDecodeError as error:
+        raise source.error(error.lineno, f"not valid JSON: {error.msg}") from None
+    except (KeyError, TypeError, RecursionError):
+        raise source.error(
+            None, "expected a list of genes, or the output of jaxlo solve --json"
+        ) from None
+    return [(None, content)]
+
+
+def _from_rows(source: Source, size: int) -> list[tuple[int | None, Any]]:
+    rows = []
+    for line, cells in source.data_rows():
+        # A single gene has at most three digits.
+        is_string = (
+            len(cells) == 1 and cells[0].isdigit() and (len(cells[0]) > 3 or len(cells[0]) == size)
+        )
+        genes = list(cells[0]) if is_string else cells
+        rows.append((line, [source.whole(line, gene, "a gene", 0, 255) for gene in genes]))
+    if len(rows) == size and all(len(genes) == 1 for _, genes in rows):  # one gene on each line
+        return [(None, [genes[0] for _, genes in rows])]
+    return list(rows)
