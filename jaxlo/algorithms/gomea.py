@@ -86,14 +86,14 @@ class GOMEA(Algorithm):
         else:
             self._set("linkage", _checked_subsets(self.linkage))
         if self.conditional and self.linkage not in ("tree", "graph"):
-            raise InputError("CGOM needs the linkage 'tree' or 'graph'; set conditional=false")
+            raise InputError("CGOM needs linkage 'tree' or 'graph'; set conditional=false")
 
     def check(self, problem: Problem, initial_count: int) -> None:
         if self.linkage in ("tree", "graph") and problem.size > MOST_GENES:
             raise InputError(
                 f"a linkage tree of {problem.size} genes would need "
-                f"{self.scratch_bytes(problem) / 1e9:,.0f} GB, and the limit is {MOST_GENES} genes; "
-                "use the algorithm 'ils'"
+                f"{self.scratch_bytes(problem) / 1e9:,.0f} GB, and the limit is "
+                f"{MOST_GENES} genes; use the algorithm 'ils'"
             )
         if self.linkage == "graph" and not problem.has_structure:
             raise InputError(

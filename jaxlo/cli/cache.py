@@ -6,17 +6,20 @@ from pathlib import Path
 
 import jax
 
+from jaxlo.engine import traces
+
 
 def keep_compiled_programs() -> None:
-    """Use the user's cache folder, unless JAX has been given another or it cannot be written."""
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return
+    """Use the user's cache folder, if it can be written. A folder already given to JAX is kept."""
     try:
         folder = _user_cache() / "jaxlo"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return
-    if os.access(folder, os.W_OK):
+    if not os.access(folder, os.W_OK):
+        return
+    traces.folder = folder
+    if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 

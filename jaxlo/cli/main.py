@@ -1,5 +1,7 @@
 """The commands and their options. Each imports JAX only when it runs, so that --help is instant."""
 
+import gc
+import logging
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -74,18 +76,12 @@ def solve(
 ) -> None:
     """Optimise a problem. Ctrl-C prints what has been found."""
     from jaxlo.cli import cache, output
-    from jaxlo.engine.job import DEFAULT_SECONDS
     from jaxlo.formats.specs import parse_assignments, parse_value
 
     chosen = jaxlo.algorithms.preset(algorithm, **parse_assignments(settings or []))
     instance = jaxlo.load(problem, file_format)
     if maximize is not None:
         instance = instance.toward("max" if maximize else "min")
-    if max_evaluations is None and time_limit is None and target is None:
-        print(
-            f"No limit was given, so a time limit of {DEFAULT_SECONDS:g} s applies.",
-            file=sys.stderr,
-        )
     cache.keep_compiled_programs()
     result = jaxlo.solve(
         instance,
@@ -132,6 +128,11 @@ def list_names(as_json: Json = False) -> None:
 
 
 def main() -> None:
+    # Importing and tracing make many lasting objects, and collecting among them takes a second.
+    gc.set_threshold(1_000_000)
+    notices, handler = logging.getLogger("jaxlo"), logging.StreamHandler(sys.stderr)
+    notices.handlers, notices.propagate = [handler], False
+    notices.setLevel(logging.INFO)
     try:
         app(prog_name="jaxlo")
     except InputError as error:

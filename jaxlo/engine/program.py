@@ -2,12 +2,14 @@
 
 import functools
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlo import xla
+from jaxlo.engine import traces
 from jaxlo.engine.layout import Layout
 
 _compiling = threading.Lock()
@@ -22,15 +24,29 @@ def compiled(layout: Layout, device: Any) -> Any:
 @functools.lru_cache(64)
 def _compile(layout: Layout, device: Any) -> Any:
     fused = device.platform == "cpu" and _fits_single_kernel(layout)
+    advance = xla.tuned(layout.advance, device.platform, fused)
+    if traces.folder is not None and layout.problem.has_structure:
+        advance = _from_disk(advance, layout, device.platform)
     placement = jax.sharding.SingleDeviceSharding(device)
     jitted = jax.jit(
-        xla.tuned(layout.advance, device.platform, fused),
+        advance,
         in_shardings=placement,
         out_shardings=placement,
         donate_argnums=1,
     )
     options = xla.compiler_options(device, fused)
     return jitted.lower(*layout.arguments()).compile(compiler_options=options)
+
+
+def _from_disk(advance: Callable[..., Any], layout: Layout, platform: str) -> Callable[..., Any]:
+    shapes, inputs = jax.tree.flatten(layout.arguments())
+    outputs = jax.tree.structure((layout.state(), 0))
+
+    def flat(*leaves: Any) -> list[Any]:
+        return jax.tree.leaves(advance(*jax.tree.unflatten(inputs, leaves)))
+
+    stored = traces.remembered(flat, shapes, repr(layout), platform)
+    return lambda *args: jax.tree.unflatten(outputs, stored(*jax.tree.leaves(args)))
 
 
 def _fits_single_kernel(layout: Layout) -> bool:

@@ -1,6 +1,7 @@
 """`solve`: many independent runs of one algorithm."""
 
 import dataclasses
+import logging
 import math
 import time
 import warnings
@@ -26,6 +27,8 @@ from jaxlo.problems.base import Problem
 _MOST_LANES = {"cpu": 64}
 _MOST_ACCELERATOR_LANES = 4096
 _REDRAW_SECONDS = 0.1
+
+_log = logging.getLogger("jaxlo")
 
 
 def solve(
@@ -63,9 +66,12 @@ def solve(
     devices = jax.local_devices()
     if mode == "auto":
         mode = "threads" if devices[0].platform == "cpu" else "batched"
-    with jax.enable_x64(True), progress_bar(progress) as redraw:
-        began = time.perf_counter()
+    began = time.perf_counter()
+    with jax.enable_x64(True):
         layout, places, share = (_in_threads if mode == "threads" else _in_lanes)(job, devices)
+    if time_limit is None and job.time_limit is not None:
+        _log.info("No limit was given, so a time limit of %g s applies.", job.time_limit)
+    with jax.enable_x64(True), progress_bar(progress) as redraw:
         board = Board(job, len(places) * (layout.lanes or 1), time.perf_counter() - began)
         with board.compiling():
             workers = [Worker(board, layout, device, share) for device in places]

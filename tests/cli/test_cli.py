@@ -1,0 +1,166 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from jaxlo.algorithms.presets import PRESETS
+from jaxlo.cli import cache
+from jaxlo.cli.main import main
+
+
+@pytest.fixture
+def jaxlo(monkeypatch, capsys):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jaxlo", *map(str, arguments)])
+        monkeypatch.setattr(cache, "keep_compiled_programs", lambda: None)
+        with pytest.raises(SystemExit) as exit_:
+            main()
+        return (exit_.value.code, *capsys.readouterr())
+
+    return run
+
+
+def test_json_has_the_documented_fields_and_feeds_evaluate(jaxlo, tmp_path):
+    code, out, _ = jaxlo("solve", "trap:n=20", "--runs", 2, "--max-evaluations", "1e5", "--json")
+    printed = json.loads(out)
+    assert code == 0 and set(printed["seconds"]) == {"compile", "search"}
+    assert printed["problem"] == {
+        "name": "trap:n=20",
+        "size": 20,
+        "direction": "max",
+        "optimum": 20,
+    }
+    assert printed["algorithm"] == {"name": "cgomea-p3"}
+    last = printed["runs"][1]
+    spent = dict.fromkeys(["evaluations", "evaluations_to_best"], last["evaluations"])
+    assert last == {
+        "run": 1,
+        "best_value": 20,
+        "best_solution": [1] * 20,
+        "feasible": True,
+        "stop": "target",
+        **spent,
+    }
+    (tmp_path / "result.json").write_text(out)
+    assert jaxlo("evaluate", "trap:n=20", tmp_path / "result.json")[:2] == (0, "20\n20\n")
+
+
+def test_summary_direction_and_default_limit(jaxlo):
+    code, out, err = jaxlo("solve", "onemax:n=8", "--algorithm", "ils", "--set", "strength=2")
+    assert code == 0 and "best value   8" in out and "30 s" in err
+    _, out, err = jaxlo("solve", "onemax:n=8", "--algorithm", "ils", "--minimize", "--target", 0)
+    assert "00000000" in out and not err
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "11100",
+        "1 1 1 0 0",
+        "1,1,1,0,0\r\n",
+        "[1,1,1,0,0]",
+        "1\n1\n1\n0\n0\n",
+        "# best\n1.0 1.0 1.0 0.0 0.0",
+    ],
+)
+def test_solution_files(jaxlo, tmp_path, text):
+    (tmp_path / "x").write_text(text)
+    _, out, _ = jaxlo("evaluate", "trap:n=5", tmp_path / "x", "--json")
+    assert json.loads(out)["solutions"] == [{"value": 1, "feasible": True}]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("11100\n1110", "line 2"),
+        ("11102", "gene 4 is 2"),
+        ("", "no solution"),
+        ("[1,", "not valid JSON"),
+        ('{"a": 1}', "expected a list"),
+    ],
+)
+def test_bad_solution_files(jaxlo, tmp_path, text, message):
+    (tmp_path / "x").write_text(text)
+    code, out, err = jaxlo("evaluate", "trap:n=5", tmp_path / "x")
+    assert (code, out) == (2, "") and message in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.txt"], "absent.txt: cannot be read"),
+        (["trap:n=5", "--algorithm", "gomae"], "Did you mean 'gomea'"),
+        (["trap:n=5", "--set", "treshold=0.5"], "Did you mean 'threshold'"),
+        (["trap:n=5", "--set", "threshold"], "KEY=VALUE"),
+        (["trap:n=5", "--max-evaluations", "many"], "whole number"),
+        (["trap:n=5", "--format", "cnf"], "only a file"),
+        (["trap:n=5", "--runs", "0"], "at least 1"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(jaxlo, arguments, message):
+    code, out, err = jaxlo("solve", *arguments, "--json")
+    assert (code, out) == (2, "")
+    assert message in err and err.count("\n") == 1
+
+
+def test_list_names_everything(jaxlo):
+    _, out, _ = jaxlo("list")
+    assert all(name in out for name in [*PRESETS, "trap:n=,k=5", "population_size", "cnf"])
+    assert json.loads(jaxlo("list", "--json")[1])["algorithms"] == list(PRESETS)
+
+
+def test_help_does_not_import_jax():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxlo", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported and "jax" not in imported
+
+
+def test_ctrl_c_prints_the_best_so_far_and_the_cache_serves_the_next_command(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "jaxlo",
+        "solve",
+        "spin-glass:n=400",
+        "--algorithm",
+        "ils",
+        "--json",
+    ]
+    environment = os.environ | {
+        "XDG_CACHE_HOME": str(tmp_path),
+        "FORCE_COLOR": "1",
+        "TERM": "xterm",
+    }
+    with subprocess.Popen(
+        [*command, "--time-limit", "100"],
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    ) as process:
+        drawn = b""
+        while b"best" not in drawn and process.poll() is None:
+            drawn += process.stderr.read1()
+        process.send_signal(signal.SIGINT)
+        out, _ = process.communicate(timeout=60)
+    assert process.returncode == 130
+    assert json.loads(out)["runs"][0]["stop"] == "interrupted"
+
+    kept = sorted(path.name for path in (tmp_path / "jaxlo").iterdir())
+    assert any(name.startswith("trace-") for name in kept) and len(kept) > 1
+    for _ in range(2):  # with a sound cache, and then with a damaged trace
+        subprocess.run(
+            [*command, "--max-evaluations", "9", "--seed", "3"],
+            env=environment,
+            check=True,
+            capture_output=True,
+        )
+        assert sorted(path.name for path in (tmp_path / "jaxlo").iterdir()) == kept
+        next((tmp_path / "jaxlo").glob("trace-*")).write_bytes(b"damaged")

@@ -1,0 +1,34 @@
+import os
+
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
+
+import jax
+import pytest
+from hypothesis import settings
+
+from jaxlo.xla import options
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+DEVICES = jax.local_devices()
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation(request, monkeypatch):
+    """Most tests spend their time in LLVM. They get one device and no optimisation."""
+    monkeypatch.setattr(jax, "local_devices", lambda: DEVICES[:1])
+    if not any(map(request.node.get_closest_marker, ("tuned", "statistical"))):
+        monkeypatch.setitem(options._known_cpu_options(), "xla_backend_optimization_level", 0)
+
+
+@pytest.fixture
+def two_devices(monkeypatch, quick_compilation):
+    assert len(DEVICES) == 2
+    monkeypatch.setattr(jax, "local_devices", lambda: DEVICES)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield

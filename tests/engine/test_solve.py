@@ -1,0 +1,106 @@
+import importlib
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlo
+from jaxlo import InputError
+from jaxlo.engine import job, memory
+from jaxlo.engine.layout import Layout
+from tests.support import outcome
+
+TRAP = jaxlo.load("trap:n=40")
+
+
+@pytest.mark.parametrize("mode", ["threads", "batched"])
+def test_each_run_solves_its_own_instance(mode, monkeypatch):
+    monkeypatch.setitem(importlib.import_module("jaxlo.engine.solve")._MOST_LANES, "cpu", 2)
+    instances = [jaxlo.load(f"nk:n=20,k=2,seed={seed}") for seed in range(5)]
+    result = jaxlo.solve(instances, "ils", max_evaluations=10**6, mode=mode)
+    assert result.best_value.tolist() == [problem.optimum for problem in instances]
+    assert set(result.stop) == {"target"}
+    alone = jaxlo.solve(instances[3], "ils", runs=4, max_evaluations=10**6)
+    assert outcome(result, slice(3, 4)) == outcome(alone, slice(3, 4))
+
+
+@pytest.mark.parametrize("name", ["ils", "gomea-ims"])
+def test_initial_solutions_are_evaluated_first(name):
+    poor, optimal = np.eye(40, dtype=int)[:3], np.ones(40, int)
+    result = jaxlo.solve(TRAP, name, runs=2, initial=[poor[0], optimal, poor[1]], max_evaluations=3)
+    assert result.evaluations_to_best.tolist() == [2, 2]
+    assert result.best_value.tolist() == [40, 40]
+    own = jaxlo.solve(TRAP, name, runs=2, initial=[poor, poor[::-1]], max_evaluations=1)
+    np.testing.assert_array_equal(own.best_solution, poor[[0, 2]])
+
+
+def test_no_improvement_is_dropped_from_a_long_history():
+    result = jaxlo.solve(jaxlo.load("onemax:n=30000"), "ils", initial=np.zeros(30000))
+    np.testing.assert_array_equal(result.history[0].values, np.arange(30001))
+
+
+def test_without_any_limit_a_time_limit_applies(monkeypatch):
+    monkeypatch.setattr(job, "DEFAULT_SECONDS", 0.01)
+    result = jaxlo.solve(TRAP.replace(optimum=None), "ils", runs=7)
+    assert set(result.stop) == {"time"}
+
+
+def test_runs_go_in_waves_that_fit_the_memory(monkeypatch, x64):
+    solve = importlib.import_module("jaxlo.engine.solve")
+    work = job.make_job(TRAP, jaxlo.algorithms.ILS(), 1000, 0, 50, None, None, None)
+    monkeypatch.setattr(memory, "usable_bytes", lambda *_: 10 * Layout.of(work).bytes_per_run())
+    assert solve._in_lanes(work, solve.jax.local_devices())[0].lanes == 3
+    batched, threads = (
+        jaxlo.solve(TRAP, "ils", runs=1000, max_evaluations=50, mode=m)
+        for m in ("batched", "threads")
+    )
+    assert outcome(batched) == outcome(threads)
+
+
+@pytest.mark.parametrize("size", [60_000, 100_000])
+def test_an_impossible_size_is_refused_with_advice(size):
+    with pytest.raises(InputError, match=r"would need [\d,.]+ GB.*'ils'"):
+        jaxlo.solve(jaxlo.load(f"trap:n={size}"))
+
+
+@pytest.mark.tuned
+@pytest.mark.parametrize(
+    "objective",
+    [
+        lambda x: (jnp.sort(x) * jnp.arange(12)).sum(),
+        lambda x: x.astype(float) @ np.ones((12, 12)) @ x,
+        lambda x: jnp.bincount(x, length=2)[1] + jnp.cumsum(x).max(),
+        lambda x: jnp.linalg.det(jnp.diag(1.0 + x)),
+    ],
+)
+def test_objectives_may_use_any_operation(objective):
+    result = jaxlo.solve(jaxlo.problems.from_function(objective, 12), "ils", max_evaluations=200)
+    assert result.best_solution.all()
+
+
+def test_progress_goes_to_standard_error(capsys):
+    jaxlo.solve(TRAP, "ils", runs=2, max_evaluations=50, progress=True)
+    printed = capsys.readouterr()
+    assert not printed.out and "2/2 runs, 100 evaluations" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"problem": "trap:n=40"}, "jaxlo.load"),
+        ({"problem": [TRAP, jaxlo.load("trap:n=45")]}, "instance 1"),
+        ({"problem": [TRAP, TRAP], "runs": 3}, "2 instances"),
+        ({"runs": 0}, "runs must be at least 1"),
+        ({"seed": -1}, "seed must be at least 0"),
+        ({"max_evaluations": -5}, "max_evaluations must be at least 1"),
+        ({"max_evaluations": 1.5}, "whole number"),
+        ({"time_limit": 0}, "positive number of seconds"),
+        ({"target": float("nan")}, "target must be a number"),
+        ({"mode": "thread"}, "Did you mean 'threads'"),
+        ({"initial": [0, 1]}, "has 40 genes"),
+        ({"initial": np.zeros((2, 1, 40))}, r"\[runs, k, n\]"),
+    ],
+)
+def test_misuse_is_refused(arguments, message):
+    with pytest.raises(InputError, match=message):
+        jaxlo.solve(**{"problem": TRAP} | arguments)

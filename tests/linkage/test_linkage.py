@@ -1,0 +1,120 @@
+from collections import Counter
+
+import jax
+import numpy as np
+import pytest
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import squareform
+from scipy.stats import chisquare, entropy
+
+from jaxlo import bits, linkage, rng
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def plain_information(rows, normalised):
+    def of_pair(a, b):
+        first, second, joint = (
+            entropy(list(Counter(v).values()), base=2) for v in (a, b, zip(a, b, strict=True))
+        )
+        shared = first + second - joint
+        return (shared / joint if joint else 0) if normalised else shared
+
+    return np.array([[of_pair(a, b) for b in rows.T] for a in rows.T])
+
+
+@pytest.mark.parametrize("normalised", [False, True])
+@pytest.mark.parametrize(
+    ("count", "alphabet"), [(1, 2), (7, 2), (64, 2), (65, 2), (900, 2), (200, 3), (70, 200)]
+)
+def test_information_matches_scipy(count, alphabet, normalised):
+    rows = np.random.default_rng(count).integers(0, alphabet, (count, 9)).astype(np.uint8)
+    rows[:, 0], rows[:, 1], rows[:, 2], rows[::2, 4] = 0, 1, alphabet - 1 - rows[:, 3], rows[::2, 5]
+    found = np.array(
+        jax.jit(linkage.mutual_information, static_argnums=(1, 2))(rows, alphabet, normalised)
+    )
+    apart = ~np.eye(9, dtype=bool)
+    np.testing.assert_allclose(
+        found[apart] / linkage.ONE, plain_information(rows, normalised)[apart], atol=1e-6
+    )
+    np.testing.assert_array_equal(found, found.T)
+    assert not found[0, 1:].any()
+    assert found[2, 3] == linkage.ONE or not normalised or count == 1
+
+
+def random_similarity(size, seed):
+    matrix = squareform(
+        np.random.default_rng(seed).integers(1, linkage.ONE // 2, size * (size - 1) // 2)
+    )
+    return (matrix - np.eye(size)).astype(np.int32)
+
+
+def subsets(masks, size):
+    return [frozenset(np.flatnonzero(row).tolist()) for row in np.asarray(bits.unpack(masks, size))]
+
+
+@jax.jit
+def model(similarity, key):
+    tree = linkage.linkage_tree(similarity, rng.as_key(key))
+    return tree, linkage.with_conditions(linkage.tree_family(tree), tree, similarity, 0.8)
+
+
+@pytest.mark.parametrize("size", [2, 3, 70])
+def test_tree_matches_scipys_average_linkage(size):
+    for seed in range(5):
+        similarity = random_similarity(size, seed)
+        tree, family = model(similarity, seed)
+        clusters, heights = [frozenset([gene]) for gene in range(size)], {}
+        distances = squareform(linkage.ONE - similarity.astype(float), checks=False)
+        for left, right, height, _ in hierarchy.linkage(distances, "average"):
+            clusters.append(clusters[int(left)] | clusters[int(right)])
+            heights[clusters[-1]] = linkage.ONE - height
+        nodes = subsets(family.masks, size)
+        assert set(nodes) == set(clusters)
+        np.testing.assert_allclose(
+            tree.similarity, [heights[node] for node in nodes[size:]], atol=30
+        )
+        in_order = [len(nodes[slot]) for slot in family.order[: family.count]]
+        assert in_order == sorted(map(len, clusters[:-1]))
+
+
+def test_conditions_follow_the_definition():
+    similarity = random_similarity(70, 9)
+    similarity[5], similarity[:, 5] = 0, 0
+    similarity[5, 5] = -1
+    _, family = model(similarity, 0)
+    for subset, found in zip(
+        subsets(family.masks, 70)[:-1], subsets(family.conditions, 70), strict=False
+    ):
+        means = similarity[list(subset)].mean(axis=0)
+        means[list(subset)] = 0
+        assert found == frozenset(
+            np.flatnonzero((means >= 0.8 * means.max()) & (means > 0)).tolist()
+        )
+
+
+def test_filtering_drops_the_parts_of_inseparable_blocks():
+    blocks = np.random.default_rng(0).integers(0, 2, (50, 4)).astype(np.uint8)
+    _, family = model(
+        linkage.mutual_information(np.repeat(blocks, [3, 3, 3, 1], axis=1), 2, True), 0
+    )
+    kept = [subsets(family.masks, 10)[slot] for slot in family.order[: family.count]]
+    assert len(kept) == 6
+    assert {frozenset(s) for s in ([0, 1, 2], [3, 4, 5], [6, 7, 8], [9])} <= set(kept)
+
+
+def test_ties_favour_no_pair_of_genes():
+    ties = -np.eye(6, dtype=np.int32)
+    trees, _ = jax.vmap(model, (None, 0))(ties, np.arange(3000))
+    pairs = Counter(frozenset(pair) for pair in np.asarray(trees.children)[:, 0].tolist())
+    assert len(pairs) == 15
+    assert chisquare(list(pairs.values())).pvalue > 0.001
+
+
+def test_given_and_univariate_families():
+    family = linkage.given_family([[0, 20, 39], [5]], 40, width=4)
+    genes = np.asarray(bits.unpack(family.masks, 40, 4))[np.asarray(family.order)]
+    assert [np.flatnonzero(row == 15).tolist() for row in genes] == [[5], [0, 20, 39]]
+    singles = linkage.univariate_family(70, rng.as_key(0))
+    assert subsets(singles.masks, 70) == [{gene} for gene in range(70)]
+    assert sorted(singles.order.tolist()) == list(range(70))

@@ -1,0 +1,218 @@
+"""The six promises, for every algorithm in both modes."""
+
+import _thread
+import dataclasses
+import importlib
+import os
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlo
+from jaxlo import xla
+from jaxlo.algorithms.presets import PRESETS
+from jaxlo.engine import worker
+from jaxlo.engine.job import make_job
+from jaxlo.engine.layout import Layout
+from tests.support import outcome
+
+NAMES = [name for name in PRESETS if name != "auto"]
+SIZE, RUNS, BUDGET = 70, 5, 12_000
+
+# One process takes all of an algorithm's tests, and so compiles each program once.
+pytestmark = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in NAMES]
+)
+both_modes = pytest.mark.parametrize("mode", ["threads", "batched"])
+
+
+def landscape(seed=0, entries=lambda random, shape: random.normal(size=shape)):
+    random = np.random.default_rng(seed)
+    scopes = np.array([random.choice(SIZE, 4, replace=False) for _ in range(SIZE)])
+    tables = entries(random, (SIZE, 16))
+    problem = jaxlo.problems.from_tables(scopes, tables, n=SIZE, direction="min")
+    return problem, lambda x: sum(
+        t[x[s] @ [8, 4, 2, 1]].item() for s, t in zip(scopes, tables, strict=True)
+    )
+
+
+PROBLEM, PLAIN = landscape()
+
+
+@pytest.fixture(autouse=True)
+def two_lanes(monkeypatch):
+    """Fewer lanes than runs, so that lanes are reused."""
+    monkeypatch.setitem(importlib.import_module("jaxlo.engine.solve")._MOST_LANES, "cpu", 2)
+
+
+def solve(name, mode, problem=PROBLEM, **limits):
+    return jaxlo.solve(
+        problem, name, mode=mode, **{"runs": RUNS, "max_evaluations": BUDGET} | limits
+    )
+
+
+def assert_true_values(result, problem=PROBLEM):
+    np.testing.assert_array_equal(problem.evaluate(result.best_solution), result.best_value)
+    for run, history in enumerate(result.history):
+        assert history.evaluations[0] == 1
+        assert history.evaluations[-1] == result.evaluations_to_best[run] <= result.evaluations[run]
+        assert (np.diff(history.evaluations) > 0).all()
+
+
+def assert_budget_kept(result, budget):
+    spent = result.stop == "evaluations"
+    assert (result.evaluations[spent] == budget).all()
+    assert (result.evaluations[~spent] < budget).all()
+
+
+@both_modes
+@pytest.mark.parametrize("budget", [1, 2, 15, 17, 150, 1237, BUDGET])
+def test_budget_is_used_exactly_and_the_value_is_true(name, mode, budget):
+    result = solve(name, mode, max_evaluations=budget)
+    assert set(result.stop) == {"evaluations"}
+    assert_budget_kept(result, budget)
+    assert_true_values(result)
+    np.testing.assert_allclose(
+        result.best_value, [PLAIN(x) for x in result.best_solution], rtol=1e-13
+    )
+
+
+@both_modes
+def test_target_stops_at_the_first_value_that_reaches_it(name, mode):
+    full = solve(name, mode)
+    target = full.best_value.max()
+    result = solve(name, mode, target=target)
+    assert set(result.stop) == {"target"}
+    assert_true_values(result)
+    for run, (evaluations, values) in enumerate(full.history):
+        first = evaluations[values <= target][0]
+        assert first <= result.evaluations_to_best[run] <= result.evaluations[run] < first + 16
+
+
+@both_modes
+def test_time_limit_leaves_every_run_a_true_value(name, mode):
+    result = solve(name, mode, max_evaluations=None, time_limit=1e-6)
+    assert set(result.stop) == {"time"}
+    assert_true_values(result)
+
+
+@both_modes
+def test_interruption_returns_the_start_of_the_same_runs(name, mode, monkeypatch):
+    full, advance, once = solve(name, mode), worker.Worker._advance, threading.Lock()
+
+    def interrupt_then_advance(self, fresh):
+        if once.acquire(blocking=False):
+            _thread.interrupt_main()
+        while not self._board.interrupted:
+            threading.Event().wait(0.01)
+        return advance(self, fresh)
+
+    monkeypatch.setattr(worker.Worker, "_advance", interrupt_then_advance)
+    result = solve(name, mode)
+    assert set(result.stop) == {"interrupted"}
+    assert_true_values(result)
+    for short, long in zip(result.history, full.history, strict=True):
+        np.testing.assert_array_equal(short.values, long.values[: len(short.values)])
+
+
+def test_a_run_depends_on_its_seed_and_number_alone(name, monkeypatch):
+    reference = solve(name, "threads")
+    assert len({history.values.tobytes() for history in reference.history}) == RUNS
+    assert outcome(solve(name, "threads", seed=1)) != outcome(reference)
+    for mode in ("threads", "batched"):
+        assert outcome(solve(name, mode)) == outcome(reference)
+        assert outcome(solve(name, mode, runs=2)) == outcome(reference, slice(2))
+    monkeypatch.setattr(worker, "_MOST_STEPS", 1)
+    for mode in ("threads", "batched"):
+        assert outcome(solve(name, mode)) == outcome(reference)
+
+
+def test_batched_runs_spread_over_devices(name, two_devices, monkeypatch):
+    used, advance, both = set(), worker.Worker._advance, threading.Barrier(2)
+
+    def note_device(self, fresh):
+        reports = advance(self, fresh)
+        if not self._state.ledger.evaluations.devices() <= used:
+            used.update(self._state.ledger.evaluations.devices())
+            both.wait(60)
+        return reports
+
+    reference = solve(name, "threads")
+    monkeypatch.setattr(worker.Worker, "_advance", note_device)
+    assert outcome(solve(name, "batched")) == outcome(reference)
+    assert len(used) == 2
+
+
+def test_batched_program_lowers_for_cuda(name, x64):
+    job = make_job(PROBLEM, PRESETS[name][0], 8, 0, BUDGET, None, None, None)
+    layout = dataclasses.replace(Layout.of(job), lanes=8)
+    program = jax.jit(xla.tuned(layout.advance, "gpu", fused=False))
+    text = jax.export.export(program, platforms=["cuda"])(*layout.arguments()).mlir_module()
+    assert "stablehlo.while" in text
+    assert not any(word in text for word in ("callback", "xla_cpu", "inlineable"))
+
+
+@both_modes
+def test_large_integers_are_exact_and_nothing_is_compiled_again(name, mode):
+    solve(name, mode, max_evaluations=1)
+    problem, plain = landscape(
+        1, lambda random, shape: 2**53 // SIZE - random.integers(0, 99, shape)
+    )
+    events = []
+    listener = lambda event, *args, **kwargs: events.append(event)  # noqa: E731
+    settings = (dict(jax.config.values), dict(os.environ))
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        result = solve(name, mode, problem, seed=7, max_evaluations=4321, target=0)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+    assert not [event for event in events if "compile" in event]
+    assert result.best_value.tolist() == [plain(x) for x in result.best_solution]
+    assert (dict(jax.config.values), dict(os.environ)) == settings
+    assert jnp.zeros(1).dtype == jnp.float32
+
+
+def test_count_and_history_match_an_outside_log_and_nan_ranks_last(name):
+    weights, log = np.random.default_rng(0).integers(-9, 10, (12, 3, 3)), []
+
+    def objective(x, xp=jnp):
+        value = xp.asarray(weights)[xp.arange(12), x, xp.roll(x, 5)].sum() - 100.0
+        return xp.where((x[0] == 1) & (x[1] > 0), xp.nan, value)
+
+    def record(x):
+        log.append(objective(np.asarray(x), np))
+        return np.float32(log[-1])
+
+    def logged(x):
+        return jax.experimental.io_callback(record, jax.ShapeDtypeStruct((), np.float32), x)
+
+    alphabet = [2, 3] * 6
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        result = solve(
+            name,
+            "threads",
+            jaxlo.problems.from_function(logged, 12, alphabet=alphabet),
+            runs=1,
+            max_evaluations=3001,
+        )
+    assert len(log) == result.evaluations[0]
+    assert np.isnan(log).sum() == result.nan_evaluations[0] > 0
+    best = np.maximum.accumulate(np.nan_to_num(log, nan=-1e9))
+    improved = np.flatnonzero(np.diff(best, prepend=-2e9))
+    np.testing.assert_array_equal(result.history[0].evaluations, improved + 1)
+    np.testing.assert_array_equal(result.history[0].values, np.array(log)[improved])
+    assert objective(result.best_solution[0], np) == best[-1] > -1e9
+
+    # Masked lanes compute values too, so the batched mode is held to the log through its equal.
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        batched = solve(
+            name,
+            "batched",
+            jaxlo.problems.from_function(objective, 12, alphabet=alphabet),
+            max_evaluations=3001,
+        )
+    assert outcome(batched, slice(1)) == outcome(result)
+    assert_budget_kept(batched, 3001)
