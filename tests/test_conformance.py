@@ -100,7 +100,7 @@ def test_time_limit_leaves_every_run_a_true_value(name, mode):
 
 
 @both_modes
-def test_interruption_returns_the_start_of_the_same_runs(name, mode, monkeypatch):
+def test_interruption_returns_the_start_of_the_same_runs(name, mode, monkeypatch, ctrl_c):
     full, advance, once = solve(name, mode), worker.Worker._advance, threading.Lock()
 
     def interrupt_then_advance(self, fresh):

@@ -3,10 +3,13 @@
 import dataclasses
 import logging
 import math
+import signal
+import threading
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -103,18 +106,27 @@ def _in_lanes(job: Job, devices: list[Any]) -> tuple[Layout, list[Any], int]:
 
 
 def _supervise(board: Board, workers: list[Worker], redraw: Callable[[Board], None]) -> None:
-    """Wait for the workers. This thread stays free, so that it can take Ctrl-C at any moment."""
-    with ThreadPoolExecutor(len(workers), thread_name_prefix="jaxlo") as threads:
+    with _interruptible(board), ThreadPoolExecutor(len(workers), "jaxlo") as threads:
         try:
             pending = {threads.submit(worker.work) for worker in workers}
             while pending:
-                try:
-                    done, left = wait(pending, _REDRAW_SECONDS, FIRST_EXCEPTION)
-                    for future in done:
-                        future.result()
-                    pending = left
-                    redraw(board)
-                except KeyboardInterrupt:
-                    board.interrupted = True
+                done, pending = wait(pending, _REDRAW_SECONDS, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                redraw(board)
         finally:
             board.interrupted = True  # after an error, this ends the other workers
+
+
+@contextmanager
+def _interruptible(board: Board) -> Iterator[None]:
+    """Let Ctrl-C end the runs instead of raising, unless the program has its own use for it."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: setattr(board, "interrupted", True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

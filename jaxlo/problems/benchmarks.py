@@ -22,7 +22,7 @@ def onemax(n: int, shuffle: int | None = None) -> Problem:
 
 def trap(n: int, k: int = 5, step: int | None = None, shuffle: int | None = None) -> Problem:
     """Deceptive traps of k genes, one every `step` genes (k by default), wrapping around."""
-    k = whole_number("k", k, 1, n)
+    k = whole_number("k", k, 1, whole_number("n", n, 1, _MOST_GENERATED))
     values = [*range(k - 1, -1, -1), k]
     return concatenated(values, n, k if step is None else step, shuffle)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxlo.xla.fusion import tracing_for
-from jaxlo.xla.ordering import evaluate_in_order
+from jaxlo.xla.ordering import after, evaluate_in_order
 
 T = TypeVar("T")
 
@@ -19,7 +19,10 @@ _NEEDS_RUNTIME = re.compile(
 
 
 def tuned(function: Callable[..., T], platform: str, fused: bool) -> Callable[..., T]:
-    """`function` with its buffers updated in place, and if `fused`, as a single CPU kernel."""
+    """`function` with its buffers updated in place, and if `fused`, as a single CPU kernel.
+
+    A kernel's first result must be a small array of integers.
+    """
 
     def run(*args: Any) -> T:
         with tracing_for(platform):
@@ -45,17 +48,19 @@ def _as_single_kernel(closed: Any, arguments: list[Any]) -> list[Any]:
     loops = (equation for equation in closed.jaxpr.eqns if equation.primitive.name == "while")
     carried = {id(name) for loop in loops for name in loop.invars[-len(loop.outvars) :]}
 
-    def unmarked(*filled: Any) -> tuple[list[Any], list[Any]]:
+    def unmarked(*filled: Any) -> list[Any]:
         with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
             given = iter(filled)
             whole = [next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in arguments]
             # JAX 0.10 aborts the process if the kernel has an argument that it never reads.
-            named = zip(whole, closed.jaxpr.invars, strict=True)
-            touched = [_touch(a) for a, name in named if a.size and id(name) not in carried]
-            return evaluate_in_order(closed, whole), touched
+            results = evaluate_in_order(closed, whole)
+            for argument, name in zip(whole, closed.jaxpr.invars, strict=True):
+                if argument.size and id(name) not in carried:
+                    results[0] = after(results[0], _touch(argument))
+            return results
 
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return jax.jit(unmarked)(*(a for a in arguments if a.size))[0]
+        return jax.jit(unmarked)(*(a for a in arguments if a.size))
 
 
 def _touch(array: Any) -> Any:

@@ -37,7 +37,7 @@ def evaluate_in_order(closed: Any, arguments: Sequence[Any]) -> list[Any]:
         operands = [value_of(name) for name in equation.invars]
         for read in waits_for.get(place, ()):
             anchor = _anchor(equation)
-            operands[anchor] = _after(operands[anchor], value_of(jaxpr.eqns[read].outvars[0]))
+            operands[anchor] = after(operands[anchor], value_of(jaxpr.eqns[read].outvars[0]))
         if equation.primitive.name == "while":
             results = _loop(equation.params, operands)
         elif place in stored:
@@ -67,7 +67,7 @@ def _loop(params: dict[str, Any], operands: list[Any]) -> list[Any]:
     )
 
 
-def _after(value: Any, earlier: Any) -> Array:
+def after(value: Any, earlier: Any) -> Array:
     """`value`, but not before `earlier`. XLA cannot see through this, and LLVM removes it."""
     value = jnp.asarray(value)
     return value | (value & jnp.asarray(earlier).reshape(-1)[0].astype(value.dtype))

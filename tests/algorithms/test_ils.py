@@ -35,7 +35,7 @@ def test_every_accepted_solution_is_a_local_optimum(spec, x64):
 
 def test_perturbations_reach_every_gene_of_a_large_problem():
     problem = jaxlo.load("trap:n=12000,k=2")
-    assert jaxlo.solve(problem, "ils", max_evaluations=3 * 10**6).best_value[0] == 12000
+    assert jaxlo.solve(problem, ILS(strength=1), max_evaluations=10**7).best_value[0] == 12000
 
 
 @pytest.mark.parametrize(

@@ -123,7 +123,7 @@ def test_help_does_not_import_jax():
     assert "typer" in imported and "jax" not in imported
 
 
-def test_ctrl_c_prints_the_best_so_far_and_the_cache_serves_the_next_command(tmp_path):
+def test_ctrl_c_prints_the_best_so_far_and_the_cache_serves_the_next_command(tmp_path, ctrl_c):
     command = [
         sys.executable,
         "-m",

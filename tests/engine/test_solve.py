@@ -67,7 +67,7 @@ def test_an_impossible_size_is_refused_with_advice(size):
 @pytest.mark.parametrize(
     "objective",
     [
-        lambda x: (jnp.sort(x) * jnp.arange(12)).sum(),
+        lambda x: (jnp.sort(x) * jnp.arange(1, 13)).sum(),
         lambda x: x.astype(float) @ np.ones((12, 12)) @ x,
         lambda x: jnp.bincount(x, length=2)[1] + jnp.cumsum(x).max(),
         lambda x: jnp.linalg.det(jnp.diag(1.0 + x)),

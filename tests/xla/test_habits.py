@@ -64,9 +64,14 @@ def test_gomea_moves_no_matrix_or_pool_in_a_loop(name, lanes):
 @pytest.mark.parametrize("lanes", [None, 2])
 @pytest.mark.parametrize("spec", ["maxcut-torus:n=10000", "trap:n=50000"])
 def test_ils_moves_nothing_of_the_problems_size_within_a_step(spec, lanes):
-    assert [
-        move for move in moves_by_depth(compiled_text("ils", spec, lanes), 10_000) if move[0] > 1
-    ] == []
+    problem, settings = jaxlo.load(spec), jaxlo.algorithms.ILS()
+    state, step = jax.eval_shape(settings.init, problem, 0), settings.step
+    if lanes:
+        state = jax.tree.map(lambda a: jax.ShapeDtypeStruct((lanes, *a.shape), a.dtype), state)
+        step = loops.lockstep(step, (None, 0))
+    lowered = jax.jit(xla.tuned(step, "cpu", fused=True)).lower(problem, state)
+    text = lowered.compile(xla.compiler_options(jax.devices()[0], fused=True)).as_text()
+    assert {depth for depth, _ in moves_by_depth(text, 10_000)} == {0}
 
 
 def test_the_guard_sees_the_copy_that_ordering_removes():

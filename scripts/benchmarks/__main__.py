@@ -1,0 +1,72 @@
+"""Speed measurements. Each prints a Markdown table; docs/performance.md gives the method."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+import jax
+
+from benchmarks import against_peers, own_costs
+from jaxlo.engine.memory import cores
+
+PARTS = {
+    "suite": against_peers.suite,
+    "library": against_peers.library,
+    "large": against_peers.large,
+    "flips": against_peers.flips,
+    "batched": own_costs.batched,
+    "growth": own_costs.growth,
+    "startup": own_costs.startup,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument(
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help=f"any of {', '.join(PARTS)}; by default suite and library",
+    )
+    parser.add_argument("--peer", type=Path, help="the BinaryGOMEA program, for suite and large")
+    parser.add_argument(
+        "--shared",
+        type=Path,
+        default=Path(__file__).parents[3] / "shared",
+        help="the folder with reference-suite.csv and instances/",
+    )
+    parser.add_argument(
+        "--runs",
+        type=int,
+        help="on each side; by default 31 for suite, 8 for library and 2 for large",
+    )
+    parser.add_argument("--algorithms", nargs="+", default=["gomea-ims", "cgomea-p3", "gomea-p3mi"])
+    parser.add_argument(
+        "--peer-seconds", type=int, default=3600, help="the limit for one run of a peer"
+    )
+    parser.add_argument(
+        "--peer-times",
+        type=Path,
+        help="a JSON file that keeps the peers' times, to compare a second JAX with them in the same sitting",
+    )
+    options = parser.parse_args()
+    parts = options.parts or ["suite", "library"]
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    if options.peer and not os.access(options.peer, os.X_OK):
+        parser.error(f"{options.peer} is not a program")
+    if not (options.shared / "reference-suite.csv").is_file():
+        parser.error(f"{options.shared} does not hold reference-suite.csv; pass --shared")
+    devices = jax.local_devices()
+    print(
+        f"JAX {jax.__version__}, Python {platform.python_version()}, {len(devices)} x "
+        f"{devices[0].device_kind} ({devices[0].platform}), {cores()} cores ({platform.machine()})"
+    )
+    for part in parts:
+        print(f"\n{part}: {PARTS[part].__doc__}\n")
+        PARTS[part](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,135 @@
+"""Running other people's programs: one process for each core, each taking the next seed."""
+
+import multiprocessing
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxlo.engine.memory import cores
+
+_BEST = "--similarityMeasure=1 --hillClimber=1 --donorSearch"
+_FLAGS = {
+    "gomea-ims": f"{_BEST} --scheme=1 --FOS=2 --orderFOS=1 --FI --tournamentSelection",
+    "gomea-p3": f"{_BEST} --scheme=2 --FOS=4 --orderFOS=0",
+    "gomea-p3mi": f"{_BEST} --scheme=3 --FOS=4 --orderFOS=0",
+    "lt-gomea": "--scheme=1 --FOS=1 --similarityMeasure=0 --hillClimber=0 --orderFOS=0 --FI",
+}
+_PROBLEMS = {
+    "step=4": "1_5_4",
+    "trap": "1_5_5",
+    "bimodal": "7_6_6",
+    "hiff": "4",
+    "nk/": "2_5_1",
+    "maxcut/": "3",
+    "sat/": "8",
+    "ising/": "9",
+}
+
+
+class Timing(NamedTuple):
+    seconds: float  # wall time for all the runs
+    solved: int
+
+
+def binary_gomea(
+    program: Path,
+    algorithm: str,
+    source: str,
+    path: Path | None,
+    size: int,
+    target: float,
+    runs: int,
+    limit: int,
+) -> Timing:
+    flags = _FLAGS[algorithm.removeprefix("c")].split()
+    flags += ["--GOM=1", "--threshold=0.8"] if algorithm.startswith("c") else []
+    kind = next(code for word, code in _PROBLEMS.items() if word in source)
+    goal = -target / size - 1e-6 if kind == "9" else target
+    flags += [
+        f"--problem={kind}",
+        f"--L={size}",
+        f"--vtr={goal}",
+        f"--instance={path}",
+        f"--time={limit}",
+    ]
+
+    def run(seed: int) -> bool:
+        # The program deletes the folder that it is given, so it only ever gets a new one.
+        with tempfile.TemporaryDirectory() as scratch:
+            command = [program.resolve(), *flags, f"--seed={seed}", f"--folder={scratch}/run"]
+            return (
+                "VTR HIT"
+                in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+            )
+
+    with ThreadPoolExecutor(cores()) as threads:
+        return _timed(lambda: sum(threads.map(run, range(runs))))
+
+
+def gomea_library(
+    path: Path | None, size: int, target: float, setting: str, runs: int, limit: int
+) -> Timing:
+    """On a MAXCUT file, or without one on traps of 5 genes. Starting the processes is not timed."""
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "target").write_text(f"{target}\n")
+        run = partial(_run_library, path and path.resolve(), size, target, setting, limit)
+        with ProcessPoolExecutor(
+            cores(), multiprocessing.get_context("spawn"), _prepare_library, (scratch,)
+        ) as processes:
+            list(processes.map(time.sleep, [2] * cores()))
+            return _timed(lambda: sum(processes.map(run, range(runs))))
+
+
+def _prepare_library(scratch: str) -> None:
+    import gomea  # noqa: F401
+
+    os.chdir(scratch)
+
+
+def _run_library(
+    path: Path | None, size: int, target: float, setting: str, limit: int, seed: int
+) -> bool:
+    import gomea
+
+    suffix = "BBO" if setting.startswith("black") else ""
+    if path:
+        fitness = getattr(gomea.fitness, f"MaxCut{suffix}")(str(path), "target")
+    else:
+        fitness = getattr(gomea.fitness, f"DeceptiveTrapFunction{suffix}")(size, 5)
+    if "fixed" in setting:
+        model = gomea.linkage.StaticLinkageTree()
+    elif "blocks" in setting:
+        model = gomea.linkage.BlockMarginalProduct(5)
+    else:
+        model = gomea.linkage.LinkageTree(b"NMI", True)
+    search = gomea.DiscreteGOMEA(
+        fitness=fitness,
+        linkage_model=model,
+        random_seed=seed + 1,
+        max_number_of_seconds=float(limit),
+    )
+    return search.run()["best_obj_val"][-1] >= target
+
+
+def annealer_tries_per_second(path: Path, tries: int) -> float:
+    """dwave-samplers on one core. A sweep tries each variable once."""
+    import dimod
+    from dwave.samplers import SimulatedAnnealingSampler
+
+    edges = [line.split() for line in path.read_text().splitlines()[1:]]
+    model = dimod.BQM({}, {(i, j): float(weight) for i, j, weight in edges}, 0, "SPIN")
+    sweeps = tries // model.num_variables
+    timing = SimulatedAnnealingSampler().sample(model, num_sweeps=sweeps).info["timing"]
+    return sweeps * model.num_variables / timing["sampling_ns"] * 1e9
+
+
+def _timed(run_all: Callable[[], int]) -> Timing:
+    began = time.perf_counter()
+    solved = run_all()
+    return Timing(time.perf_counter() - began, solved)
