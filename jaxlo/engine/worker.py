@@ -13,7 +13,9 @@ from jaxlo.engine.layout import Layout, Order, Report
 from jaxlo.engine.program import compiled
 from jaxlo.ledger import Stop
 
-_CHUNK_SECONDS = 0.2
+_CHUNK_SECONDS = (0.2, 1.0)
+# Each chunk takes its scratch memory anew from the system, which a longer chunk makes up for.
+_SECONDS_PER_SCRATCH_BYTE = 1e-8
 _MOST_STEPS = 2**40
 _BUSY_SHARE = 0.85  # below this share of busy lanes, a chunk ends so that waiting runs can start
 
@@ -25,6 +27,8 @@ class Worker:
         self._program = compiled(layout, device)
         self._records: list[Record | None] = [None] * (layout.lanes or 1)
         self._runs = [0] * len(self._records)  # each lane's latest run, whose inputs it holds
+        scratch = len(self._records) * layout.algorithm.scratch_bytes(layout.problem)
+        self._seconds = float(np.clip(scratch * _SECONDS_PER_SCRATCH_BYTE, *_CHUNK_SECONDS))
         self._steps = 1.0
         self._problem: Any = None
         self._initial: Any = None
@@ -60,7 +64,7 @@ class Worker:
         board, job = self._board, self._job
         deadline = min(record.deadline for record in self._records if record)
         time_left = 0 if board.interrupted else deadline - board.search_seconds()
-        steps = max(1, int(self._steps * min(1, time_left / _CHUNK_SECONDS)))
+        steps = max(1, int(self._steps * min(1, time_left / self._seconds)))
         quorum = int(_BUSY_SHARE * len(self._records)) if board.waiting else 0
         orders = [
             Order(live=record is not None, steps=steps, quorum=quorum) for record in self._records
@@ -88,7 +92,7 @@ class Worker:
     def _pace(self, steps: int, seconds: float) -> None:
         """Aim at chunks of a fixed duration. Their length changes no result."""
         if steps:
-            fitting = steps * _CHUNK_SECONDS / max(seconds, 1e-6)
+            fitting = steps * self._seconds / max(seconds, 1e-6)
             self._steps = min(max(fitting, 1), max(4 * steps, self._steps), _MOST_STEPS)
 
     def _retire(self, reports: dict[int, Report]) -> dict[int, np.ndarray]:

@@ -13,6 +13,8 @@ from jaxlo.xla import read_now
 
 MOST_GENES = 2**16 - 1  # a size and a rank share the low half of an int64
 _GONE = -(2**62)
+# Rows of a round length are padded, or a column's entries would all compete for a few cache sets.
+_CACHE_LINE = 16
 
 
 class Tree(NamedTuple):
@@ -26,7 +28,7 @@ class Tree(NamedTuple):
 
 
 class _Forest(NamedTuple):
-    matrix: Array  # int32 [n, n]: a cluster has the row and column of one of its genes
+    matrix: Array  # int32 [n, n + padding]: a cluster has the row and column of one of its genes
     standing: Array  # int64 [n]: higher for a smaller cluster, then by rank; _GONE once merged
     nodes: Array  # int32 [n]: each row's node
     chain: Array  # int32 [n + 1]: rows, each the nearest neighbour of the one before
@@ -42,7 +44,7 @@ def linkage_tree(similarity: Array, key: Array) -> Tree:
     merges = max(size - 1, 1)
     pairs = jnp.zeros((merges, 2), jnp.int32)
     forest = _Forest(
-        matrix=similarity,
+        matrix=jnp.pad(similarity, ((0, 0), (0, _CACHE_LINE * (size % 128 == 0)))),
         standing=((MOST_GENES - 1) << 16) + ranks,
         nodes=jnp.arange(size, dtype=jnp.int32),
         chain=jnp.zeros(size + 1, jnp.int32),
@@ -75,7 +77,9 @@ def _close_chain(forest: _Forest) -> _Forest:
     def lengthen(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, chain, length = loop
         tip, previous = load(chain, length - 1), load(chain, length - 2)
-        best = jnp.max((load(matrix, tip).astype(jnp.int64) << np.int64(32)) + standing)
+        best = jnp.max(
+            (load(matrix, tip)[: len(standing)].astype(jnp.int64) << np.int64(32)) + standing
+        )
         unfinished = (length < 2) | (load(matrix, tip, previous) < best >> 32)
         return unfinished, store(chain, length, row_of(best)), length + unfinished
 
@@ -96,7 +100,7 @@ def _merge(merge: Array, forest: _Forest) -> _Forest:
         sizes=store(tree.sizes, node, left_size + right_size),
     )
     row = read_now(lambda: blend(load(matrix, kept), load(matrix, gone), left_size, right_size))
-    matrix = loops.store_column(store(matrix, kept, row), kept, row)
+    matrix = loops.store_column(store(matrix, kept, row), kept, row[: len(nodes)])
     standing = store(standing, kept, load(standing, kept) - (right_size.astype(jnp.int64) << 16))
     standing = store(standing, gone, _GONE)
     return _Forest(matrix, standing, store(nodes, kept, node), chain, length - 2, tree)

@@ -48,7 +48,7 @@ def main() -> None:
     parser.add_argument(
         "--peer-times",
         type=Path,
-        help="a JSON file that keeps the peers' times, to compare a second JAX with them in the same sitting",
+        help="a JSON file that keeps the peers' times, for a second JAX in the same sitting",
     )
     options = parser.parse_args()
     parts = options.parts or ["suite", "library"]

@@ -19,6 +19,7 @@ from benchmarks import peers
 from benchmarks.cases import Case, header, largest, reference_suite, row
 from benchmarks.peers import Timing
 from jaxlo.algorithms import Algorithm, preset
+from jaxlo.engine.memory import cores
 from jaxlo.problems import Problem
 
 _FLIP_TRIES = 10**7
@@ -111,11 +112,14 @@ def _compare(options: Namespace, cases: list[Case], runs: int, apart: bool) -> N
                 options.peer_seconds,
             )
             theirs = _peer(options, peers.binary_gomea if options.peer else None, arguments)
+            budget = None
+            if theirs and theirs.solved < runs:
+                budget, theirs = _equal_work(theirs, runs)
             if apart:  # in a process of its own, whose peak memory is this case's
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                    ours = process.submit(_solve_case, case, algorithm, runs).result()
+                    ours = process.submit(_solve_case, case, algorithm, runs, budget).result()
             else:
-                ours = _solve_case(case, algorithm, runs)
+                ours = _solve_case(case, algorithm, runs, budget)
             ratios += [theirs.seconds / ours.seconds] if theirs else []
             row(
                 algorithm,
@@ -129,13 +133,23 @@ def _compare(options: Namespace, cases: list[Case], runs: int, apart: bool) -> N
             row(algorithm, "geometric mean", "", "", "", "", summary, *[""] * (1 + apart))
 
 
-def _solve_case(case: Case, algorithm: str, runs: int) -> Ours:
-    return _solve(case.load(), preset(algorithm), case.target, runs)
+def _equal_work(theirs: Timing, runs: int) -> tuple[int, Timing]:
+    """Where the peer ran out of time: the evaluations that its runs made, and the time for them."""
+    evaluations, seconds = (statistics.mean(column) for column in zip(*theirs.reached, strict=True))
+    return round(evaluations), theirs._replace(seconds=seconds * runs / min(runs, cores()))
 
 
-def _solve(problem: Problem, algorithm: Algorithm, target: float, runs: int) -> Ours:
-    result = jaxlo.solve(problem, algorithm, runs=runs, target=target, progress=False)
-    if set(result.stop) != {"target"}:
+def _solve_case(case: Case, algorithm: str, runs: int, budget: int | None) -> Ours:
+    return _solve(case.load(), preset(algorithm), case.target, runs, budget)
+
+
+def _solve(
+    problem: Problem, algorithm: Algorithm, target: float, runs: int, budget: int | None = None
+) -> Ours:
+    result = jaxlo.solve(
+        problem, algorithm, runs=runs, target=target, max_evaluations=budget, progress=False
+    )
+    if not set(result.stop) <= {"target", "evaluations"}:
         raise SystemExit(f"{problem.name}: a run stopped for {set(result.stop)}")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
@@ -149,10 +163,9 @@ def _solve(problem: Problem, algorithm: Algorithm, target: float, runs: int) -> 
 
 
 def _beside(theirs: Timing | None, ours: Ours, runs: int) -> tuple[object, ...]:
-    """Where the peer ran out of time, the ratio is a lower bound."""
     if theirs is None:
         return "", "", ours.seconds, ours.compile_seconds, ""
-    ratio = f"{'over ' * (theirs.solved < runs)}{theirs.seconds / ours.seconds:.1f}"
+    ratio = f"{theirs.seconds / ours.seconds:.1f}"
     return theirs.seconds, f"{theirs.solved}/{runs}", ours.seconds, ours.compile_seconds, ratio
 
 

@@ -5,7 +5,7 @@ import os
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -35,6 +35,8 @@ _PROBLEMS = {
 class Timing(NamedTuple):
     seconds: float  # wall time for all the runs
     solved: int
+    # For each run, the evaluation and the second of its last improvement.
+    reached: Sequence[tuple[int, float]] = ()
 
 
 def binary_gomea(
@@ -59,17 +61,18 @@ def binary_gomea(
         f"--time={limit}",
     ]
 
-    def run(seed: int) -> bool:
+    def run(seed: int) -> tuple[bool, tuple[int, float]]:
         # The program deletes the folder that it is given, so it only ever gets a new one.
         with tempfile.TemporaryDirectory() as scratch:
             command = [program.resolve(), *flags, f"--seed={seed}", f"--folder={scratch}/run"]
-            return (
-                "VTR HIT"
-                in subprocess.run(command, capture_output=True, text=True, check=True).stdout
-            )
+            printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+            last = Path(scratch, "run/elitists.txt").read_text().splitlines()[-1].split()
+            return "VTR HIT" in printed, (int(last[0]), int(last[1]) / 1000)
 
     with ThreadPoolExecutor(cores()) as threads:
-        return _timed(lambda: sum(threads.map(run, range(runs))))
+        began = time.perf_counter()
+        solved, reached = zip(*threads.map(run, range(runs)), strict=True)
+        return Timing(time.perf_counter() - began, sum(solved), reached)
 
 
 def gomea_library(
@@ -83,7 +86,9 @@ def gomea_library(
             cores(), multiprocessing.get_context("spawn"), _prepare_library, (scratch,)
         ) as processes:
             list(processes.map(time.sleep, [2] * cores()))
-            return _timed(lambda: sum(processes.map(run, range(runs))))
+            began = time.perf_counter()
+            solved = sum(processes.map(run, range(runs)))
+            return Timing(time.perf_counter() - began, solved)
 
 
 def _prepare_library(scratch: str) -> None:
@@ -107,7 +112,7 @@ def _run_library(
     elif "blocks" in setting:
         model = gomea.linkage.BlockMarginalProduct(5)
     else:
-        model = gomea.linkage.LinkageTree(b"NMI", True)
+        model = gomea.linkage.LinkageTree("NMI", True)
     search = gomea.DiscreteGOMEA(
         fitness=fitness,
         linkage_model=model,
@@ -127,9 +132,3 @@ def annealer_tries_per_second(path: Path, tries: int) -> float:
     sweeps = tries // model.num_variables
     timing = SimulatedAnnealingSampler().sample(model, num_sweeps=sweeps).info["timing"]
     return sweeps * model.num_variables / timing["sampling_ns"] * 1e9
-
-
-def _timed(run_all: Callable[[], int]) -> Timing:
-    began = time.perf_counter()
-    solved = run_all()
-    return Timing(time.perf_counter() - began, solved)
