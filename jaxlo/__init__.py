@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxlo.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxlo import algorithms, linkage, operators, problems
+    from jaxlo import algorithms, analysis, linkage, operators, problems
     from jaxlo.engine.result import Result
     from jaxlo.engine.solve import solve
     from jaxlo.formats.load import load
@@ -16,6 +16,7 @@ __all__ = [
     "InputError",
     "Result",
     "algorithms",
+    "analysis",
     "linkage",
     "load",
     "operators",

@@ -26,6 +26,11 @@ def word_count(genes: int, width: int = 1) -> int:
     return -(-genes * width // WORD)
 
 
+def widest(genes: int, words: int) -> int:
+    """The most bits a gene can have in this many words."""
+    return max(width for width in (1, 2, 4, 8) if word_count(genes, width) <= words)
+
+
 def pack(values: Array, width: int = 1) -> Array:
     """[..., n] values below 2**width -> uint64 [..., words]."""
     *batch, genes = values.shape
@@ -64,6 +69,13 @@ def at_gene(values: Array, gene: Array, words: int, width: int = 1) -> Array:
     bit = gene * width
     here = jnp.arange(words, dtype=jnp.int32)[:, None] == bit >> 6
     return jnp.where(here, (values << (bit & 63).astype(jnp.uint64))[None, :], NONE)
+
+
+def one_gene_each(genes: Array, words: int, width: int = 1) -> Array:
+    """int32 [m] -> uint64 [words, m]: the mask of each gene."""
+    first_bits = genes[None, :] * width
+    here = first_bits >> 6 == jnp.arange(words, dtype=jnp.int32)[:, None]
+    return jnp.where(here, np.uint64(2**width - 1) << (first_bits & 63).astype(jnp.uint64), NONE)
 
 
 def union(words: Array, axis: int = 0) -> Array:

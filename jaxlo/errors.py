@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A file, a setting or an argument that jaxlo cannot use. The message names the cause."""
 
 
+class FileError(InputError):
+    """An InputError whose message already names its file."""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that does not exist, with the nearest one that does."""
     names = list(known)

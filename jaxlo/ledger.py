@@ -43,6 +43,7 @@ class Ledger(NamedTuple):
     best_solution: Array  # uint8 [n]
     improvements: Array  # int32 []: rows in use in the history
     history: Array  # int64 [room, 2]: the evaluation and the score of each new best
+    trail: Array | None  # uint64 [room, words]: the genome of each, if they are recorded
 
     @classmethod
     def open(
@@ -51,6 +52,7 @@ class Ledger(NamedTuple):
         budget: Index = UNREACHABLE,
         target: Index = UNREACHABLE,
         room: int = 1,
+        record_solutions: bool = False,
     ) -> "Ledger":
         """A ledger with nothing in it. Its history holds the first `room - 1` improvements."""
         if not jax.enable_x64.value:
@@ -68,6 +70,7 @@ class Ledger(NamedTuple):
             best_solution=jnp.zeros(problem.size, jnp.uint8),
             improvements=jnp.int32(0),
             history=jnp.zeros((room, 2), jnp.int64),
+            trail=jnp.zeros((room, problem.words), jnp.uint64) if record_solutions else None,
         )
 
     @property
@@ -81,9 +84,9 @@ class Ledger(NamedTuple):
         spent = jnp.where(self.evaluations >= self.budget, int(Stop.EVALUATIONS), self.verdict)
         return jnp.where(self.best_score >= self.target, int(Stop.TARGET), spent)
 
-    def count(self, score: Array) -> "Ledger":  # type: ignore[override]
-        """Enter one evaluation."""
-        return self.tally(score).note(score)
+    def count(self, score: Array, solution: Array) -> "Ledger":  # type: ignore[override]
+        """Enter the evaluation of a solution uint8 [n]."""
+        return self.tally(score).note(score, solution)
 
     def tally(self, score: Array) -> "Ledger":
         """The first half of `count`, which is enough for a score that is not a new best."""
@@ -91,13 +94,21 @@ class Ledger(NamedTuple):
             evaluations=self.evaluations + 1, nans=self.nans + (score == NAN_SCORE)
         )
 
-    def note(self, score: Array) -> "Ledger":
+    def note(self, score: Array, solution: Array) -> "Ledger":
         """The second half: record the latest evaluation's score if it is a new best."""
-        row = jnp.stack([self.evaluations, score])
+        row, trail = jnp.stack([self.evaluations, score]), self.trail
+        if trail is not None:
+            width = bits.widest(len(solution), trail.shape[1])
+            trail = loops.when(
+                score > self.best_score,
+                lambda trail: loops.store(trail, self.improvements, bits.pack(solution, width)),
+                trail,
+            )
         return self._replace(
             best_score=jnp.maximum(score, self.best_score),
             improvements=self.improvements + (score > self.best_score),
             history=loops.store(self.history, self.improvements, row),
+            trail=trail,
         )
 
     def afford(self, wanted: Array) -> Array:
@@ -117,7 +128,7 @@ class Ledger(NamedTuple):
         def note_lane(lane: Array, ledger: Ledger) -> Ledger:
             earlier = bits.popcount(lanes & bits.lowest_bits(lane))
             noted = ledger._replace(evaluations=self.evaluations + earlier + 1).note(
-                loops.load(scores, lane)
+                loops.load(scores, lane), problem.unpack(loops.load(genomes.T, lane))
             )
             return noted._replace(evaluations=ledger.evaluations)
 
@@ -138,6 +149,12 @@ class Ledger(NamedTuple):
         return self._replace(
             kept_score=jnp.maximum(score, self.kept_score),
             best_solution=jnp.where(better, solution, self.best_solution),
+        )
+
+    def keep_if_best(self, solution: Array, score: Array) -> "Ledger":
+        """`keep`, at no cost if the solution is not better."""
+        return loops.when(
+            score > self.kept_score, lambda ledger: ledger.keep(solution, score), self
         )
 
     def give_up(self, condition: Array, reason: Stop) -> "Ledger":

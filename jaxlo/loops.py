@@ -178,6 +178,11 @@ def store(buffer: Array, index: Index | tuple[Index, ...], value: Any) -> Array:
     return _write(buffer, lax.reshape(value, (1,) * len(index) + value.shape), index)
 
 
+def store_run(buffer: Array, index: tuple[Index, ...], values: Array) -> Array:
+    """The buffer with `values` [m] along its last axis from `index` on, written in place."""
+    return _write(buffer, values[(None,) * (buffer.ndim - 1)], index)
+
+
 def store_column(matrix: Array, column: Index, values: Array) -> Array:
     """`matrix` [rows, columns] with `values` [rows] in one column, written in place."""
     return _write(matrix, values[:, None], (0, column))

@@ -19,7 +19,7 @@ from jaxlo.engine.job import make_job
 from jaxlo.engine.layout import Layout
 from tests.support import outcome
 
-NAMES = [name for name in PRESETS if name != "auto"]
+NAMES = list(PRESETS)
 SIZE, RUNS, BUDGET = 70, 5, 12_000
 
 # One process takes all of an algorithm's tests, and so compiles each program once.
@@ -87,8 +87,8 @@ def test_target_stops_at_the_first_value_that_reaches_it(name, mode):
     result = solve(name, mode, target=target)
     assert set(result.stop) == {"target"}
     assert_true_values(result)
-    for run, (evaluations, values) in enumerate(full.history):
-        first = evaluations[values <= target][0]
+    for run, history in enumerate(full.history):
+        first = history.evaluations[history.values <= target][0]
         assert first <= result.evaluations_to_best[run] <= result.evaluations[run] < first + 16
 
 
@@ -182,8 +182,11 @@ def test_count_and_history_match_an_outside_log_and_nan_ranks_last(name):
         value = xp.asarray(weights)[xp.arange(12), x, xp.roll(x, 5)].sum() - 100.0
         return xp.where((x[0] == 1) & (x[1] > 0), xp.nan, value)
 
+    asked = []
+
     def record(x):
-        log.append(objective(np.asarray(x), np))
+        asked.append(np.array(x))
+        log.append(objective(asked[-1], np))
         return np.float32(log[-1])
 
     def logged(x):
@@ -197,6 +200,7 @@ def test_count_and_history_match_an_outside_log_and_nan_ranks_last(name):
             jaxlo.problems.from_function(logged, 12, alphabet=alphabet),
             runs=1,
             max_evaluations=3001,
+            record_solutions=True,
         )
     assert len(log) == result.evaluations[0]
     assert np.isnan(log).sum() == result.nan_evaluations[0] > 0
@@ -213,6 +217,9 @@ def test_count_and_history_match_an_outside_log_and_nan_ranks_last(name):
             "batched",
             jaxlo.problems.from_function(objective, 12, alphabet=alphabet),
             max_evaluations=3001,
+            record_solutions=True,
         )
     assert outcome(batched, slice(1)) == outcome(result)
+    for recorded in (result, batched):
+        np.testing.assert_array_equal(recorded.history[0].solutions, np.array(asked)[improved])
     assert_budget_kept(batched, 3001)

@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxlo import bits, loops, rng
 from jaxlo.algorithms.base import Algorithm, Capacity, check_switches
-from jaxlo.algorithms.modelling import Model, Modelling
+from jaxlo.algorithms.modelling import TREES, Model, Modelling, Source
 from jaxlo.algorithms.populations import Populations
 from jaxlo.algorithms.pyramid import Pyramid, next_level
 from jaxlo.algorithms.scheme import Round, Scheme
 from jaxlo.errors import InputError, check_choice, whole_number
 from jaxlo.ledger import Ledger
-from jaxlo.linkage.tree import MOST_GENES
+from jaxlo.linkage import dled
 from jaxlo.operators.climbing import Climb, climb_further, longest_climb
 from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.donors import Donors
@@ -56,7 +56,7 @@ class GOMEA(Algorithm):
     forced_improvement: bool = True
     exhaustive_donors: bool = True
     climber: str = "single"  # SIHC; or "exhaustive" for EHC, or "none"
-    linkage: str | Sequence[Sequence[int]] = "tree"  # or "graph", "univariate", or subsets
+    linkage: str | Sequence[Sequence[int]] = "tree"  # "dled", "graph", "univariate", or subsets
     similarity: str = "nmi"  # or "mi"
     filtered: bool = True
     order: str = "ascending"  # or "random"
@@ -82,28 +82,14 @@ class GOMEA(Algorithm):
                 "population_size", whole_number("population_size", self.population_size, 2, 2**30)
             )
         if isinstance(self.linkage, str):
-            check_choice("linkage", self.linkage, ("tree", "graph", "univariate"))
+            check_choice("linkage", self.linkage, (*TREES, "univariate"))
         else:
             self._set("linkage", _checked_subsets(self.linkage))
-        if self.conditional and self.linkage not in ("tree", "graph"):
-            raise InputError("CGOM needs linkage 'tree' or 'graph'; set conditional=false")
+        if self.conditional and self.linkage not in TREES:
+            raise InputError("CGOM needs linkage 'tree', 'dled' or 'graph'; set conditional=false")
 
     def check(self, problem: Problem, initial_count: int) -> None:
-        if self.linkage in ("tree", "graph") and problem.size > MOST_GENES:
-            raise InputError(
-                f"a linkage tree of {problem.size} genes would need "
-                f"{self.scratch_bytes(problem) / 1e9:,.0f} GB, and the limit is "
-                f"{MOST_GENES} genes; use the algorithm 'ils'"
-            )
-        if self.linkage == "graph" and not problem.has_structure:
-            raise InputError(
-                f"linkage 'graph' needs an interaction graph, and {problem.name} is a black box"
-            )
-        if (
-            not isinstance(self.linkage, str)
-            and (top := max(map(max, self.linkage))) >= problem.size
-        ):
-            raise InputError(f"linkage names gene {top}, but the genes are 0 to {problem.size - 1}")
+        self._modelling.check(problem)
         if self.scheme == "single" and initial_count > self._first_size:
             raise InputError(
                 f"{initial_count} initial solutions do not fit a population of {self._first_size}"
@@ -153,7 +139,8 @@ class GOMEA(Algorithm):
 
     def longest_step(self, problem: Problem) -> int:
         subsets = 2 * problem.size if isinstance(self.linkage, str) else len(self.linkage)
-        return self._lanes * (max(subsets, longest_climb(problem)) + 1)
+        checks = dled.ROWS_PER_CALL * problem.size * (self.linkage == "dled")
+        return max(self._lanes * (max(subsets, longest_climb(problem)) + 1), checks)
 
     def capacity(self, problem: Problem) -> Capacity:
         """Blocks of 64 solutions, and pyramid levels."""
@@ -181,9 +168,7 @@ class GOMEA(Algorithm):
         return state._replace(pools=pools, model=state.model._replace(counts=None))
 
     def scratch_bytes(self, problem: Problem) -> int:
-        if self.linkage not in ("tree", "graph"):
-            return 0
-        return problem.size**2 * (16 if problem.gene_bits == 1 else 32)
+        return self._modelling.scratch_bytes(problem)
 
     def _create(self, problem: Problem, state: State) -> State:
         key = _cohort_key(state)
@@ -215,9 +200,15 @@ class GOMEA(Algorithm):
         return state._replace(ledger=ledger, cohort=cohort)
 
     def _learn(self, problem: Problem, state: State) -> State:
-        key = rng.fold(state.key, 1)
-        model, modelled = self._modelling.learn(problem, state.model, state.pools, state.round, key)
-        return state._replace(model=model, modelled=modelled)
+        key, round_, ledger = rng.fold(state.key, 1), state.round, state.ledger
+        source = Source(state.pools, round_.donors, round_.counts, round_.conditional)
+        if self.linkage == "dled":
+            model, modelled, ledger = self._modelling.experiment(
+                problem, state.model, source, ledger, key
+            )
+        else:
+            model, modelled = self._modelling.learn(problem, state.model, source, key)
+        return state._replace(ledger=ledger, model=model, modelled=modelled)
 
     def _mix(self, problem: Problem, state: State) -> State:
         pools, round_ = state.pools, state.round

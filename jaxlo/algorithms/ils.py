@@ -1,7 +1,8 @@
 """Iterated local search: climb, perturb, climb again, and keep the result or undo it."""
 
 import dataclasses
-from typing import NamedTuple
+from abc import abstractmethod
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,8 +11,8 @@ from jaxlo import loops, rng
 from jaxlo.algorithms.base import Algorithm, Capacity
 from jaxlo.errors import check_choice, whole_number
 from jaxlo.ledger import Ledger
-from jaxlo.loops import load
-from jaxlo.operators.walk import Walk, other_value
+from jaxlo.operators.start import first_evaluations
+from jaxlo.operators.walk import Walk
 from jaxlo.problems.base import Problem
 
 # Perturbations fall into a window that slides over the genes, and so stay in the CPU's cache.
@@ -24,17 +25,29 @@ class State(NamedTuple):
     walk: Walk
     score: Array  # int64 []: the walk's
     accepted_score: Array  # int64 []: the score that undoing would bring back
-    window: Array  # int32 []: the first gene that a perturbation may change
+    notes: Any  # the perturbation's
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ILS(Algorithm):
-    strength: int = 3  # the number of random genes that a perturbation changes
+class IteratedSearch(Algorithm):
+    """All of ILS but the perturbation."""
+
     acceptance: str = "not-worse"  # or "better", "always"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "strength", whole_number("strength", self.strength, 1))
         check_choice("acceptance", self.acceptance, ("not-worse", "better", "always"))
+
+    @abstractmethod
+    def begin(self, problem: Problem, state: State, capacity: Capacity) -> State:
+        """Add what the perturbation needs to the first state."""
+
+    @abstractmethod
+    def perturb(self, problem: Problem, state: State, key: Array) -> State:
+        """Change some genes of the walk."""
+
+    def pauses(self, state: State) -> Array:
+        """bool []: whether a step must end here."""
+        return jnp.bool_(False)
 
     def init(
         self,
@@ -45,40 +58,30 @@ class ILS(Algorithm):
         capacity: Capacity | None = None,
     ) -> State:
         """Evaluates the initial solutions, and starts from the best of them."""
-        ledger = Ledger.open(problem) if ledger is None else ledger
         start_key, order_key, key = rng.split(rng.as_key(key), 3)
-        if initial is None or not len(initial):
-            initial = rng.solution(start_key, problem.alphabet)[None]
-        starts = initial
-
-        def evaluate(loop: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
-            solution = load(starts, loop[0])
-            score = problem.score(solution)
-            return loop[0] + 1, loop[1].count(score).keep(solution, score)
-
-        _, ledger = loops.while_loop(
-            lambda loop: (loop[0] < len(starts)) & loop[1].running, evaluate, (jnp.int32(0), ledger)
-        )
+        ledger = first_evaluations(problem, ledger, initial, start_key)
         walk = Walk.start(problem, ledger.best_solution, order_key)
-        return State(
-            ledger, key, walk, ledger.best_score, ledger.best_score, rng.below(key, problem.size)
-        )
+        state = State(ledger, key, walk, ledger.best_score, ledger.best_score, None)
+        return self.begin(problem, state, capacity or self.capacity(problem))
 
     def step(self, problem: Problem, state: State) -> State:
         last = state.ledger.evaluations + _step_evaluations(problem)
 
+        def in_step(state: State) -> Array:
+            return (state.ledger.evaluations < last) & state.ledger.running & ~self.pauses(state)
+
+        def restart(state: State) -> State:
+            state = self.perturb(problem, self._accept(problem, state), rng.fold(state.key, 1))
+            score = problem.tracked_score(state.walk.tracker)
+            ledger = state.ledger.count(score, state.walk.tracker.solution)
+            return state._replace(ledger=ledger, key=rng.fold(state.key, 0), score=score)
+
         def iterate(state: State) -> State:
-            state = loops.when(
-                state.walk.at_optimum,
-                lambda s: self._perturb(problem, self._accept(problem, s)),
-                state,
-            )
+            state = loops.when(state.walk.at_optimum, restart, state)
             walk, score, ledger = state.walk.climb(problem, state.score, state.ledger, last)
             return state._replace(ledger=ledger, walk=walk, score=score)
 
-        state = loops.while_loop(
-            lambda s: (s.ledger.evaluations < last) & s.ledger.running, iterate, state
-        )
+        state = loops.while_loop(in_step, iterate, state)
         # Unless worse solutions are accepted, the best is at the walk's start or its end.
         ledger = state.ledger.keep(state.walk.origin, state.accepted_score)
         return state._replace(ledger=ledger.keep(state.walk.tracker.solution, state.score))
@@ -88,41 +91,42 @@ class ILS(Algorithm):
 
     def _accept(self, problem: Problem, state: State) -> State:
         """At a local optimum: stay, or go back to the one before."""
-        ledger, walk, score = state.ledger, state.walk, state.score
+        ledger, walk, score, accepted = state.ledger, state.walk, state.score, state.accepted_score
         if self.acceptance == "always":
             accepts = jnp.bool_(True)
-            ledger = loops.when(
-                score > ledger.kept_score,
-                lambda ledger: ledger.keep(walk.tracker.solution, score),
-                ledger,
-            )
+            ledger = ledger.keep_if_best(walk.tracker.solution, score)
         else:
-            accepts = (
-                score > state.accepted_score
-                if self.acceptance == "better"
-                else score >= state.accepted_score
-            )
-        accepted_score = jnp.where(accepts, score, state.accepted_score)
+            accepts = score > accepted if self.acceptance == "better" else score >= accepted
         return state._replace(
-            ledger=ledger, walk=walk.settle(problem, accepts), accepted_score=accepted_score
+            ledger=ledger,
+            walk=walk.settle(problem, accepts),
+            accepted_score=jnp.where(accepts, score, accepted),
         )
 
-    def _perturb(self, problem: Problem, state: State) -> State:
-        window = _wrap(state.window + 1, problem.size)
 
-        def change_gene(_: Array, moved: tuple[Walk, Array]) -> tuple[Walk, Array]:
-            walk, key = moved[0], rng.fold(moved[1], 0)
-            gene = _wrap(window + rng.below(key, min(_WINDOW, problem.size)), problem.size)
-            offset = 1 + rng.below(key << 32, load(problem.alphabet, gene) - 1)
-            value = other_value(problem, walk.tracker.solution, gene, offset)
-            return walk.change(problem, gene, value, retry=True), key
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ILS(IteratedSearch):
+    strength: int = 3  # the number of random genes that a perturbation changes
 
-        walk, key = loops.for_range(
-            0, min(self.strength, problem.size), change_gene, (state.walk, state.key)
-        )
-        score = problem.tracked_score(walk.tracker)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "strength", whole_number("strength", self.strength, 1))
+
+    def begin(self, problem: Problem, state: State, capacity: Capacity) -> State:
+        """The notes are int32 []: the window's first gene."""
+        return state._replace(notes=rng.below(state.key, problem.size))
+
+    def perturb(self, problem: Problem, state: State, key: Array) -> State:
+        size = problem.size
+        window = _wrap(state.notes + 1, size)
+
+        def change_gene(turn: Array, walk: Walk) -> Walk:
+            gene_key = rng.fold(key, turn)
+            gene = _wrap(window + rng.below(gene_key, min(_WINDOW, size)), size)
+            return walk.scramble(problem, gene, gene_key << 32)
+
         return state._replace(
-            ledger=state.ledger.count(score), key=key, walk=walk, score=score, window=window
+            walk=loops.for_range(0, min(self.strength, size), change_gene, state.walk), notes=window
         )
 
 

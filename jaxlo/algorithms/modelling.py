@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlo import bits, loops, rng
-from jaxlo.algorithms.scheme import Round
+from jaxlo.errors import InputError
+from jaxlo.ledger import Ledger
 from jaxlo.linkage import similarity
+from jaxlo.linkage.dled import Survey
 from jaxlo.linkage.family import (
     Family,
     given_family,
@@ -16,7 +18,7 @@ from jaxlo.linkage.family import (
     univariate_family,
     with_conditions,
 )
-from jaxlo.linkage.tree import linkage_tree
+from jaxlo.linkage.tree import MOST_GENES, linkage_tree
 from jaxlo.loops import load, store
 from jaxlo.operators import selection
 from jaxlo.operators.pools import Pools
@@ -24,13 +26,25 @@ from jaxlo.problems.base import Problem
 
 Subsets = tuple[tuple[int, ...], ...]
 
+TREES = ("tree", "dled", "graph")
 _BLOCKS_COUNTED_PER_STEP = 16
+
+
+class Source(NamedTuple):
+    """What a model is learned from."""
+
+    pools: Pools
+    pool: Array  # int32 []
+    counts: Array  # int32 []: which pair counts describe it
+    conditional: Array  # bool []: whether to find conditioning sets
 
 
 class Model(NamedTuple):
     family: Family
     counts: Array  # int32 [levels, n, n]: rows with both genes 1; empty unless learned and binary
     counted: Array  # int32 [levels]: rows in the counts
+    survey: Survey | None  # for DLED
+    surveyed: Array  # int64 []: the evaluations that DLED has made
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +57,27 @@ class Modelling:
 
     @property
     def learns(self) -> bool:
-        return self.linkage == "tree"
+        return self.linkage in ("tree", "dled")
+
+    def check(self, problem: Problem) -> None:
+        if self.linkage in TREES and problem.size > MOST_GENES:
+            raise InputError(
+                f"a linkage tree of {problem.size} genes would need "
+                f"{self.scratch_bytes(problem) / 1e9:,.0f} GB, and the limit is "
+                f"{MOST_GENES} genes; use the algorithm 'ils'"
+            )
+        if self.linkage == "graph" and not problem.has_structure:
+            raise InputError(
+                f"linkage 'graph' needs an interaction graph, and {problem.name} is a black box"
+            )
+        if (
+            not isinstance(self.linkage, str)
+            and (top := max(map(max, self.linkage))) >= problem.size
+        ):
+            raise InputError(f"linkage names gene {top}, but the genes are 0 to {problem.size - 1}")
+
+    def scratch_bytes(self, problem: Problem) -> int:
+        return problem.size**2 * (16 if problem.gene_bits == 1 else 32) * (self.linkage in TREES)
 
     def start(self, problem: Problem, levels: int, key: Array) -> Model:
         size, width = problem.size, problem.gene_bits
@@ -57,54 +91,81 @@ class Modelling:
             family = univariate_family(size, key, width)
         else:
             family = given_family(self.linkage, size, width)
-        side = size if self.learns and width == 1 else 0
-        return Model(
-            family, jnp.zeros((levels, side, side), jnp.int32), jnp.zeros(levels, jnp.int32)
+        side = size if self.linkage == "tree" and width == 1 else 0
+        counts, counted = jnp.zeros((levels, side, side), jnp.int32), jnp.zeros(levels, jnp.int32)
+        survey = Survey.empty(problem) if self.linkage == "dled" else None
+        return Model(family, counts, counted, survey, jnp.int64(0))
+
+    def experiment(
+        self, problem: Problem, model: Model, source: Source, ledger: Ledger, key: Array
+    ) -> tuple[Model, Array, Ledger]:
+        """`learn` for DLED. It surveys a random donor, unless it has had half the evaluations."""
+        assert model.survey is not None
+        member_key, value_key, tree_key = rng.split(key, 3)
+        pools = source.pools
+        slot = pools.slot(source.pool, rng.below(member_key, pools.size(source.pool)))
+        survey = loops.when(
+            model.survey.done & (2 * model.surveyed <= ledger.evaluations),
+            lambda survey: survey.around(
+                problem, load(pools.genomes, slot), load(pools.scores, slot), value_key
+            ),
+            model.survey,
         )
+        survey, after = survey.check_further(problem, ledger)
+        family = loops.when(
+            survey.done,
+            lambda _: self._family(
+                survey.similarity(), source.conditional, problem.gene_bits, tree_key
+            ),
+            model.family,
+        )
+        surveyed = model.surveyed + after.evaluations - ledger.evaluations
+        return model._replace(family=family, survey=survey, surveyed=surveyed), survey.done, after
 
     def learn(
-        self, problem: Problem, model: Model, pools: Pools, round_: Round, key: Array
+        self, problem: Problem, model: Model, source: Source, key: Array
     ) -> tuple[Model, Array]:
         """Count some more donors, and once all are counted build the family. Says if it has."""
         selection_key, tree_key = rng.split(key)
-        total, most = pools.size(round_.donors), len(pools.scores)
+        pools = source.pools
+        total, most = pools.size(source.pool), len(pools.scores)
 
         def members(page: Array) -> Array:
             if self.tournament:
                 return problem.unpack(
-                    selection.tournament_winners(pools, round_.donors, page, selection_key)
+                    selection.tournament_winners(pools, source.pool, page, selection_key)
                 )
-            return problem.unpack(selection.members(pools, round_.donors, page))
+            return problem.unpack(selection.members(pools, source.pool, page))
 
         def count_page(page: Array, counts: Array) -> Array:
             if self.tournament:
                 columns = similarity.columns_of(members(page) != 0)
             else:
-                columns = pools.block_columns(round_.donors, page)[: problem.size]
+                columns = pools.block_columns(source.pool, page)[: problem.size]
             first = page * bits.WORD
             new = bits.lowest_bits(total - first) & ~bits.lowest_bits(counted - first)
-            earlier = jnp.where((page > 0) | (counted > 0), load(counts, round_.counts), 0)
-            return store(counts, round_.counts, earlier + similarity.pair_counts(columns & new))
+            earlier = jnp.where((page > 0) | (counted > 0), load(counts, source.counts), 0)
+            return store(counts, source.counts, earlier + similarity.pair_counts(columns & new))
 
         def build(_: Family) -> Family:
             if problem.gene_bits == 1:
                 matrix = similarity.from_pair_counts(
-                    model.counts, round_.counts, total, most, self.normalised
+                    model.counts, source.counts, total, most, self.normalised
                 )
             else:
                 matrix = similarity.from_members(
                     members, total, most, problem.size, problem.largest_alphabet, self.normalised
                 )
-            return self._family(matrix, round_.conditional, problem.gene_bits, tree_key)
+            return self._family(matrix, source.conditional, problem.gene_bits, tree_key)
 
         complete = jnp.bool_(True)
         if problem.gene_bits == 1:
-            counted = load(model.counted, round_.counts)
+            counted = load(model.counted, source.counts)
             last = jnp.minimum((counted >> 6) + _BLOCKS_COUNTED_PER_STEP, (total + 63) >> 6)
             complete = last * bits.WORD >= total
             model = model._replace(
                 counts=loops.for_range(counted >> 6, last, count_page, model.counts),
-                counted=store(model.counted, round_.counts, jnp.minimum(last * bits.WORD, total)),
+                counted=store(model.counted, source.counts, jnp.minimum(last * bits.WORD, total)),
             )
         return model._replace(family=loops.when(complete, build, model.family)), complete
 

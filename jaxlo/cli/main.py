@@ -4,11 +4,12 @@ import gc
 import logging
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import jaxlo
+from jaxlo.cli import options
 from jaxlo.errors import InputError
 
 app = typer.Typer(
@@ -19,14 +20,6 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Problem = Annotated[
-    str, typer.Argument(metavar="PROBLEM", help="An instance file, or a spec such as trap:n=640.")
-]
-Format = Annotated[
-    str | None, typer.Option("--format", metavar="NAME", help="The file's format, if not detected.")
-]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
-
 
 def _print_version(wanted: bool) -> None:
     if wanted:
@@ -35,7 +28,7 @@ def _print_version(wanted: bool) -> None:
 
 
 @app.callback()
-def _options(
+def _common(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
@@ -45,51 +38,36 @@ def _options(
 
 @app.command()
 def solve(
-    problem: Problem,
+    problem: options.Problem,
     algorithm: Annotated[str, typer.Option(metavar="NAME", help="See jaxlo list.")] = "auto",
-    settings: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Change a setting of the algorithm."),
-    ] = None,
+    settings: options.Settings = None,
     runs: Annotated[int, typer.Option(metavar="N", help="Independent runs.")] = 1,
-    seed: Annotated[int, typer.Option(metavar="S", help="The same seed gives the same runs.")] = 0,
-    max_evaluations: Annotated[
-        str | None, typer.Option(metavar="E", help="For each run, such as 1e6.")
-    ] = None,
-    time_limit: Annotated[
-        float | None,
-        typer.Option(
-            metavar="SECONDS", help="For all runs together; 30 if there is no other limit."
-        ),
-    ] = None,
-    target: Annotated[
-        str | None, typer.Option(metavar="VALUE", help="Stop a run at a value this good.")
-    ] = None,
-    maximize: Annotated[
-        bool | None, typer.Option("--maximize/--minimize", help="Override the problem's direction.")
-    ] = None,
-    file_format: Format = None,
+    seed: options.Seed = 0,
+    max_evaluations: options.Budget = None,
+    time_limit: options.Seconds = None,
+    target: options.Target = None,
+    maximize: options.Maximize = None,
+    file_format: options.Format = None,
+    capacity: options.Capacity = None,
     mode: Annotated[
         str, typer.Option(metavar="auto|batched|threads", help="How runs share the hardware.")
     ] = "auto",
-    as_json: Json = False,
+    as_json: options.Json = False,
 ) -> None:
     """Optimise a problem. Ctrl-C prints what has been found."""
-    from jaxlo.cli import cache, output
-    from jaxlo.formats.specs import parse_assignments, parse_value
+    from jaxlo.algorithms.presets import resolved_name
+    from jaxlo.cli import output
 
-    chosen = jaxlo.algorithms.preset(algorithm, **parse_assignments(settings or []))
-    instance = jaxlo.load(problem, file_format)
-    if maximize is not None:
-        instance = instance.toward("max" if maximize else "min")
-    cache.keep_compiled_programs()
-    result = jaxlo.solve(
+    instance = _load(problem, file_format, capacity, maximize)
+    algorithm = resolved_name(algorithm, instance)
+    result = _search(
         instance,
-        chosen,
+        algorithm,
+        settings,
+        max_evaluations,
+        target,
         runs=runs,
         seed=seed,
-        max_evaluations=None if max_evaluations is None else parse_value(max_evaluations),
-        target=None if target is None else parse_value(target),
         time_limit=time_limit,
         mode=mode,
     )
@@ -100,31 +78,108 @@ def solve(
 
 @app.command()
 def evaluate(
-    problem: Problem,
+    problem: options.Problem,
     solution_file: Annotated[
         Path,
         typer.Argument(
-            metavar="SOLUTION_FILE", help="One solution a line, or the output of solve --json."
+            metavar="SOLUTION_FILE",
+            help="One solution a line, the output of solve --json, or an .lfl routing.",
         ),
     ],
-    file_format: Format = None,
-    as_json: Json = False,
+    file_format: options.Format = None,
+    capacity: options.Capacity = None,
+    as_json: options.Json = False,
 ) -> None:
     """Print the value of each solution in a file."""
     from jaxlo.cli import output
-    from jaxlo.formats.solutions import read_solutions
+    from jaxlo.formats.solutions import values_in
 
-    instance = jaxlo.load(problem, file_format)
-    solutions = read_solutions(solution_file, instance)
-    print((output.values_json if as_json else output.values_summary)(instance, solutions))
+    instance = _load(problem, file_format, capacity, None)
+    values = values_in(solution_file, instance)
+    print(output.values_json(instance, values) if as_json else output.values_summary(values))
+
+
+@app.command()
+def hops(
+    problem: options.Problem,
+    algorithm: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="By default ils-sll, or muppets for genes that are not binary."
+        ),
+    ] = None,
+    settings: options.Settings = None,
+    seed: options.Seed = 0,
+    max_evaluations: options.Budget = None,
+    time_limit: options.Seconds = None,
+    target: options.Target = None,
+    maximize: options.Maximize = None,
+    file_format: options.Format = None,
+    capacity: options.Capacity = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also draw the hops, into a PNG, PDF or SVG file."),
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Say whether a problem is step-like, from one run."""
+    from jaxlo.algorithms.presets import resolved_name
+    from jaxlo.analysis.hop_report import HopReport, check_drawable
+    from jaxlo.cli import hop_output
+
+    if plot:
+        check_drawable(plot)
+    instance = _load(problem, file_format, capacity, maximize)
+    algorithm = resolved_name(algorithm or ("ils-sll" if instance.binary else "muppets"), instance)
+    result = _search(
+        instance,
+        algorithm,
+        settings,
+        max_evaluations,
+        target,
+        seed=seed,
+        time_limit=time_limit,
+        record_solutions=True,
+    )
+    report = HopReport.of(instance, result.history[0].solutions)
+    if as_json:
+        print(hop_output.report_json(instance, algorithm, report))
+    else:
+        print(hop_output.report_summary(instance, algorithm, result, report))
+    if plot:
+        report.draw(plot, f"{instance.name}, {algorithm}")
 
 
 @app.command("list")
-def list_names(as_json: Json = False) -> None:
+def list_names(as_json: options.Json = False) -> None:
     """List the algorithms with their settings, the problem specs and the file formats."""
     from jaxlo.cli import output
 
     print(output.catalogue_json() if as_json else output.catalogue())
+
+
+def _load(
+    problem: str, file_format: str | None, capacity: float | None, maximize: bool | None
+) -> Any:
+    instance = jaxlo.load(problem, file_format, capacity=capacity)
+    return instance if maximize is None else instance.toward("max" if maximize else "min")
+
+
+def _search(
+    problem: Any,
+    algorithm: str,
+    settings: list[str] | None,
+    budget: str | None,
+    target: str | None,
+    **others: Any,
+) -> Any:
+    from jaxlo.cli import cache
+    from jaxlo.formats.specs import parse_assignments, parse_value
+
+    chosen = jaxlo.algorithms.preset(algorithm, **parse_assignments(settings or []))
+    most, goal = (None if text is None else parse_value(text) for text in (budget, target))
+    cache.keep_compiled_programs()
+    return jaxlo.solve(problem, chosen, max_evaluations=most, target=goal, **others)
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlo.algorithms.presets import PRESETS, resolved_name
+from jaxlo.algorithms.presets import AUTO, PRESETS
 from jaxlo.engine.result import Result
 from jaxlo.formats.load import READERS
 from jaxlo.formats.specs import GENERATORS, usage
@@ -31,10 +31,12 @@ def result_json(problem: Problem, algorithm: str, result: Result) -> str:
         }
         for run in range(len(result.stop))
     ]
+    for entry, routes in zip(runs, result.routes or (), strict=False):
+        entry["routes"] = routes
     return json.dumps(
         {
-            "problem": _problem_fields(problem),
-            "algorithm": {"name": resolved_name(algorithm)},
+            "problem": problem_fields(problem),
+            "algorithm": {"name": algorithm},
             "seconds": {
                 "compile": round(result.compile_seconds, 3),
                 "search": round(result.search_seconds, 3),
@@ -61,35 +63,34 @@ def result_summary(problem: Problem, algorithm: str, result: Result) -> str:
     )
     rows = {
         "problem": f"{problem.name}: {problem.size} genes, {problem.direction}imise{optimum}",
-        "algorithm": f"{resolved_name(algorithm)}, mode {result.mode}",
+        "algorithm": f"{algorithm}, mode {result.mode}",
         "best value": value,
         "solution": _genes(problem, result.best_solution[best]),
         "evaluations": f"{spent}, the best after {to_best}" + (" (medians)" if runs > 1 else ""),
         "stopped by": stops,
         "seconds": f"{result.search_seconds:.2f} searching, {result.compile_seconds:.2f} compiling",
     }
-    return _table(rows)
+    return table(rows)
 
 
-def values_json(problem: Problem, solutions: np.ndarray) -> str:
-    pairs = zip(problem.evaluate(solutions), solutions, strict=True)
-    entries = [{"value": _number(value), "feasible": problem.feasible(x)} for value, x in pairs]
-    return json.dumps({"problem": _problem_fields(problem), "solutions": entries})
+def values_json(problem: Problem, values: list[tuple[float, bool]]) -> str:
+    entries = [{"value": value, "feasible": feasible} for value, feasible in values]
+    return json.dumps({"problem": problem_fields(problem), "solutions": entries})
 
 
-def values_summary(problem: Problem, solutions: np.ndarray) -> str:
-    pairs = zip(problem.evaluate(solutions), solutions, strict=True)
-    return "\n".join(
-        f"{value}" + ("" if problem.feasible(x) else " infeasible") for value, x in pairs
-    )
+def values_summary(values: list[tuple[float, bool]]) -> str:
+    return "\n".join(f"{value}{'' if feasible else ' infeasible'}" for value, feasible in values)
 
 
 def catalogue() -> str:
     kinds: dict[Any, None] = dict.fromkeys(type(settings) for settings, _ in PRESETS.values())
     settings = {kind.__name__: " ".join(f.name for f in dataclasses.fields(kind)) for kind in kinds}
     sections = {
-        "Algorithms": _table({name: about for name, (_, about) in PRESETS.items()}),
-        "Settings, for --set": _table(settings, wrap=True),
+        "Algorithms": table(
+            {AUTO: "the default: picks one for the problem"}
+            | {name: about for name, (_, about) in PRESETS.items()}
+        ),
+        "Settings, for --set": table(settings, wrap=True),
         "Problems (each also takes shuffle=SEED)": "\n".join(map(usage, GENERATORS)),
         "File formats": " ".join(READERS),
     }
@@ -100,11 +101,11 @@ def catalogue() -> str:
 
 def catalogue_json() -> str:
     return json.dumps(
-        {"algorithms": list(PRESETS), "problems": list(GENERATORS), "formats": list(READERS)}
+        {"algorithms": [AUTO, *PRESETS], "problems": list(GENERATORS), "formats": list(READERS)}
     )
 
 
-def _problem_fields(problem: Problem) -> dict[str, Any]:
+def problem_fields(problem: Problem) -> dict[str, Any]:
     return {
         "name": problem.name,
         "size": problem.size,
@@ -123,7 +124,7 @@ def _genes(problem: Problem, solution: np.ndarray) -> str:
     return text if len(text) <= _LONGEST_SHOWN else f"{text[:48]}... (--json has all of it)"
 
 
-def _table(rows: dict[str, str], wrap: bool = False) -> str:
+def table(rows: dict[str, str], wrap: bool = False) -> str:
     width = max(map(len, rows)) + 2
     if wrap:
         rows = {

@@ -27,6 +27,7 @@ class Record:
     best_score: int = UNSCORED
     best_solution: np.ndarray | None = None  # uint8 [n]
     history: list[np.ndarray] = dataclasses.field(default_factory=list)  # int64 [rows, 2] each
+    solutions: list[np.ndarray] = dataclasses.field(default_factory=list)  # uint8 [rows, n] each
 
     def absorb(self, report: Report) -> None:
         counters = report.counters

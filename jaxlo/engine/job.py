@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlo.algorithms.base import Algorithm
+from jaxlo.algorithms.presets import preset, resolved_name
 from jaxlo.errors import InputError, whole_number
 from jaxlo.problems.base import Problem
 from jaxlo.problems.units import UNREACHABLE
@@ -29,6 +30,7 @@ class Job:
     targets: tuple[int, ...]  # one for each problem
     time_limit: float | None
     initial: np.ndarray  # uint8 [1 or runs, k, n]
+    record_solutions: bool = False
 
     def problem(self, run: int) -> Problem:
         return self.problems[run % len(self.problems)]
@@ -43,7 +45,7 @@ class Job:
 
 def make_job(
     problem: Problem | Sequence[Problem],
-    algorithm: Algorithm,
+    algorithm: str | Algorithm,
     runs: int | None,
     seed: int,
     max_evaluations: int | None,
@@ -52,6 +54,8 @@ def make_job(
     initial: ArrayLike | None,
 ) -> Job:
     problems = _checked_problems(problem)
+    if not isinstance(algorithm, Algorithm):
+        algorithm = preset(resolved_name(algorithm, problems[0]))
     runs = len(problems) if runs is None else whole_number("runs", runs, 1, _MOST_RUNS)
     if len(problems) not in (1, runs):
         raise InputError(f"a list of {len(problems)} instances makes as many runs, not {runs}")

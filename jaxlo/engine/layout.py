@@ -57,13 +57,20 @@ class Layout:
     signature: tuple[Any, ...]  # the problem's
     initial_count: int
     capacity: Capacity
+    record_solutions: bool
     lanes: int | None = None  # None for one run with no batch axis
     shared_problem: bool = True
 
     @classmethod
     def of(cls, job: Job) -> "Layout":
         problem, algorithm = job.problems[0], job.algorithm
-        return cls(algorithm, signature(problem), job.initial.shape[1], algorithm.capacity(problem))
+        return cls(
+            algorithm,
+            signature(problem),
+            job.initial.shape[1],
+            algorithm.capacity(problem),
+            job.record_solutions,
+        )
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -111,7 +118,7 @@ class Layout:
     def _init(self, problem: Problem, packed_order: Array, initial: Array) -> Any:
         order = Order(*packed_order)
         room = self.algorithm.longest_step(problem) + self.initial_count + _SPARE_HISTORY
-        ledger = Ledger.open(problem, order.budget, order.target, room)
+        ledger = Ledger.open(problem, order.budget, order.target, room, self.record_solutions)
         return self.algorithm.init(
             problem, order.key.astype(jnp.uint64), ledger, initial, self.capacity
         )

@@ -11,6 +11,7 @@ import numpy as np
 from jaxlo import xla
 from jaxlo.engine import traces
 from jaxlo.engine.layout import Layout
+from jaxlo.problems.base import Problem
 
 _compiling = threading.Lock()
 
@@ -23,9 +24,9 @@ def compiled(layout: Layout, device: Any) -> Any:
 
 @functools.lru_cache(64)
 def _compile(layout: Layout, device: Any) -> Any:
-    fused = device.platform == "cpu" and _fits_single_kernel(layout)
+    fused = runs_as_single_kernel(layout.problem, device)
     advance = xla.tuned(layout.advance, device.platform, fused)
-    if traces.folder is not None and layout.problem.has_structure:
+    if traces.folder is not None and layout.problem.has_deltas:
         advance = _from_disk(advance, layout, device.platform)
     placement = jax.sharding.SingleDeviceSharding(device)
     jitted = jax.jit(
@@ -49,10 +50,10 @@ def _from_disk(advance: Callable[..., Any], layout: Layout, platform: str) -> Ca
     return lambda *args: jax.tree.unflatten(outputs, stored(*jax.tree.leaves(args)))
 
 
-def _fits_single_kernel(layout: Layout) -> bool:
-    """Only a user's objective can hold an operation that does not."""
-    if layout.problem.has_structure:
-        return True
-    solution = jax.ShapeDtypeStruct((layout.problem.size,), np.uint8)
-    lowered = jax.jit(lambda problem, x: problem.score(x)).lower(layout.problem, solution)
+def runs_as_single_kernel(problem: Problem, device: Any) -> bool:
+    """Only a user's objective can hold an operation that prevents it on a CPU."""
+    if device.platform != "cpu" or problem.has_deltas:
+        return device.platform == "cpu"
+    solution = jax.ShapeDtypeStruct((problem.size,), np.uint8)
+    lowered = jax.jit(lambda problem, x: problem.score(x)).lower(problem, solution)
     return xla.fits_single_kernel(lowered.as_text())

@@ -1,19 +1,22 @@
 """What `solve` returns."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.engine.board import Board
+from jaxlo.engine.job import Job
+from jaxlo.problems.routing import Routing
 
 
-class History(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
     """Every improvement of one run's best solution, from its first evaluation on."""
 
     evaluations: np.ndarray  # int64 [improvements]: the evaluation that made it, counted from 1
     values: np.ndarray  # [improvements]
+    solutions: np.ndarray | None  # uint8 [improvements, n], if they were recorded
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,6 +31,8 @@ class Result:
     nan_evaluations: np.ndarray  # int64 [runs]: evaluations that gave NaN
     stop: np.ndarray  # str [runs]
     history: tuple[History, ...] = dataclasses.field(repr=False)
+    # For a routing problem, each run's route for each demand, as a list of nodes.
+    routes: tuple[list[list[int | str]], ...] | None = dataclasses.field(repr=False)
     best_run: int  # the first run with the best solution of all
     algorithm: Algorithm
     mode: str
@@ -40,7 +45,10 @@ def collect(board: Board, mode: str) -> Result:
     histories = []
     for record in records:
         evaluations, scores = np.concatenate(record.history).T
-        histories.append(History(evaluations, job.problem(record.run).units.value(scores)))
+        recorded = np.concatenate(record.solutions) if job.record_solutions else None
+        histories.append(
+            History(evaluations, job.problem(record.run).units.value(scores), recorded)
+        )
     values = np.array([history.values[-1] for history in histories])
     solutions = np.array([record.best_solution for record in records], np.uint8)
     feasible = np.array([job.problem(run).feasible(x) for run, x in enumerate(solutions)])
@@ -54,9 +62,20 @@ def collect(board: Board, mode: str) -> Result:
         nan_evaluations=np.array([record.nans for record in records], np.int64),
         stop=np.array([record.stop.name.lower() for record in records]),
         history=tuple(histories),
+        routes=_routes(job, solutions),
         best_run=int(np.lexsort((-merit, ~feasible))[0]),
         algorithm=job.algorithm,
         mode=mode,
         compile_seconds=board.compile_seconds,
         search_seconds=seconds,
+    )
+
+
+def _routes(job: Job, solutions: np.ndarray) -> tuple[list[list[int | str]], ...] | None:
+    problems = map(job.problem, range(job.runs))
+    return (
+        tuple(
+            p.routes(x) for p, x in zip(problems, solutions, strict=True) if isinstance(p, Routing)
+        )
+        or None
     )

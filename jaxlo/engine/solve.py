@@ -16,7 +16,6 @@ import jax
 from numpy.typing import ArrayLike
 
 from jaxlo.algorithms.base import Algorithm
-from jaxlo.algorithms.presets import preset
 from jaxlo.engine import memory
 from jaxlo.engine.board import Board
 from jaxlo.engine.job import Job, make_job
@@ -46,6 +45,7 @@ def solve(
     initial: ArrayLike | None = None,
     mode: str = "auto",
     progress: bool | None = None,
+    record_solutions: bool = False,
 ) -> Result:
     """Optimise a problem in independent runs. Ctrl-C returns what has been found.
 
@@ -62,10 +62,11 @@ def solve(
         mode: "threads" runs one run on each core, and "batched" many in lockstep on each
             device. The results are the same. "auto" takes threads on a CPU.
         progress: Whether to draw a bar on standard error; by default, if that is a terminal.
+        record_solutions: Whether the history also holds the solution of every improvement.
     """
     check_choice("mode", mode, ("auto", "batched", "threads"))
-    settings = algorithm if isinstance(algorithm, Algorithm) else preset(algorithm)
-    job = make_job(problem, settings, runs, seed, max_evaluations, target, time_limit, initial)
+    job = make_job(problem, algorithm, runs, seed, max_evaluations, target, time_limit, initial)
+    job = dataclasses.replace(job, record_solutions=bool(record_solutions))
     devices = jax.local_devices()
     if mode == "auto":
         mode = "threads" if devices[0].platform == "cpu" else "batched"

@@ -1,13 +1,14 @@
 """A thread that takes runs from the board and advances them, one at a time or in lanes."""
 
 import dataclasses
+import functools
 import time
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlo import rng
+from jaxlo import bits, rng
 from jaxlo.engine.board import Board, Record
 from jaxlo.engine.layout import Layout, Order, Report
 from jaxlo.engine.program import compiled
@@ -16,6 +17,7 @@ from jaxlo.ledger import Stop
 _CHUNK_SECONDS = (0.2, 1.0)
 # Each chunk takes its scratch memory anew from the system, which a longer chunk makes up for.
 _SECONDS_PER_SCRATCH_BYTE = 1e-8
+_ROWS_AT_ONCE = 64
 _MOST_STEPS = 2**40
 _BUSY_SHARE = 0.85  # below this share of busy lanes, a chunk ends so that waiting runs can start
 
@@ -102,6 +104,8 @@ class Worker:
             record = self._records[lane]
             assert record is not None
             record.absorb(report)
+            if self._job.record_solutions:
+                record.solutions += self._recorded(lane, report.counters.improvements)
             if not record.stop and record.evaluations:
                 if self._board.interrupted:
                     record.stop = Stop.INTERRUPTED
@@ -112,6 +116,15 @@ class Worker:
             elif report.full.any():
                 full[lane] = report.full
         return full
+
+    def _recorded(self, lane: int, count: int) -> list[np.ndarray]:
+        """The solutions of a chunk's improvements. They stay on the device until asked for."""
+        trail, size = self._state.ledger.trail, self._layout.problem.size
+        starts = range(0, count, _ROWS_AT_ONCE)
+        return [
+            np.asarray(_solutions_from(trail, lane, start, size))[: count - start].copy()
+            for start in starts
+        ]
 
     def _grow(self, full: dict[int, np.ndarray]) -> None:
         """Lengthen the full buffers with zeros, or end the runs for which there is no memory."""
@@ -143,6 +156,14 @@ class Worker:
 
     def _put(self, tree: Any) -> Any:
         return jax.device_put(tree, self._device)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _solutions_from(trail: jax.Array, lane: int, start: int, size: int) -> jax.Array:
+    """uint8 [64, n]."""
+    lanes = trail.reshape(-1, *trail.shape[-2:])
+    genomes = lanes.at[lane, start + np.arange(_ROWS_AT_ONCE)].get(mode="clip")
+    return bits.unpack(genomes, size, bits.widest(size, trail.shape[-1]))
 
 
 def _zeros(like: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ import zlib
 from pathlib import Path
 from typing import IO
 
-from jaxlo.errors import InputError
+from jaxlo.errors import FileError
 
 MOST_BYTES = 2**31
 _MOST_EXPANSION = 500  # instance files shrink by about 3 to 20 times
@@ -30,7 +30,7 @@ def read_text(path: Path) -> str:
     text = data.decode(encoding or "utf-8", errors="replace")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"{path}, line {line}: a zero byte; the file is damaged, or is not text")
+        raise FileError(f"{path}, line {line}: a zero byte; the file is damaged, or is not text")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -46,9 +46,9 @@ def _read_bytes(path: Path) -> bytes:
             with opened as expanded:
                 return _read_up_to(path, expanded, most, cause)  # type: ignore[arg-type]
     except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
-        raise InputError(f"{path}: the compressed data is damaged or cut off ({error})") from error
+        raise FileError(f"{path}: the compressed data is damaged or cut off ({error})") from error
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+        raise FileError(f"{path}: cannot be read: {error.strerror}") from error
 
 
 def _read_up_to(path: Path, file: IO[bytes], most: int, cause: str) -> bytes:
@@ -57,5 +57,5 @@ def _read_up_to(path: Path, file: IO[bytes], most: int, cause: str) -> bytes:
         pieces.append(piece)
         total += len(piece)
         if total > most:
-            raise InputError(f"{path}: the file {cause}")
+            raise FileError(f"{path}: the file {cause}")
     return b"".join(pieces)

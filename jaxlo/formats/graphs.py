@@ -33,13 +33,7 @@ def read_ising(source: Source) -> Problem:
     first = source.take(rows, "the number of spins")
     if len(first.cells) == 2 and first.cells[1].lower() != "nan":
         return _read_with_ground_state(source, first, rows)
-    size = source.whole(
-        first.line,
-        source.expect(first, 1, "the number of spins")[0],
-        "the number of spins",
-        1,
-        MOST_GENES,
-    )
+    size = source.lone_whole(first, "the number of spins", 1, MOST_GENES)
     what = "the ground energy per spin"
     second = source.take(rows, what)
     energy = size * source.number(second.line, source.expect(second, 1, what)[0], what)
@@ -59,13 +53,7 @@ def _read_with_ground_state(source: Source, first: Row, rows: Iterator[Row]) -> 
     if set(state) - {"0", "1"}:
         raise source.error(first.line, "the ground state must be a string of 0 and 1")
     second = source.take(rows, "the number of edges")
-    count = source.whole(
-        second.line,
-        source.expect(second, 1, "the number of edges")[0],
-        "the number of edges",
-        0,
-        MOST_ENTRIES,
-    )
+    count = source.lone_whole(second, "the number of edges", 0, MOST_ENTRIES)
     problem = ising_from_edges(
         len(state), *read_entries(source, rows, len(state), 0, (count, "edges"))
     )

@@ -1,15 +1,19 @@
 """`load`: a file or a spec to a problem."""
 
 import itertools
+import math
+import numbers
 import os
 import re
 from collections.abc import Callable
 from pathlib import Path
 
-from jaxlo.errors import InputError, check_choice
+from jaxlo.errors import FileError, InputError, check_choice
 from jaxlo.formats.dimacs import dimacs_rows, read_cnf
 from jaxlo.formats.graphs import read_ising, read_maxcut, read_sparse
 from jaxlo.formats.nk import read_nk
+from jaxlo.formats.routing import read_routing
+from jaxlo.formats.sndlib import is_sndlib, read_sndlib
 from jaxlo.formats.source import Source
 from jaxlo.formats.specs import GENERATORS, from_spec
 from jaxlo.problems.base import Problem
@@ -20,14 +24,19 @@ READERS: dict[str, Callable[[Source], Problem]] = {
     "ising": read_ising,
     "cnf": read_cnf,
     "sparse": read_sparse,
+    "routing": read_routing,
+    "sndlib": read_sndlib,
 }
 _SPEC = re.compile(r"[\w-]+:[^/\\]*")
 
 
-def load(source: str | os.PathLike[str], format: str | None = None) -> Problem:
+def load(
+    source: str | os.PathLike[str], format: str | None = None, *, capacity: float | None = None
+) -> Problem:
     """A problem from an instance file, or from a spec such as "trap:n=640".
 
-    The file's content decides its format, unless `format` names one.
+    The file's content decides its format, unless `format` names one. `capacity` is for the
+    links of an SNDlib network that have none.
 
     >>> load("hiff:n=8").optimum
     32
@@ -36,22 +45,34 @@ def load(source: str | os.PathLike[str], format: str | None = None) -> Problem:
         raise InputError(f"expected a path or a spec, not {type(source).__name__}")
     if format is not None:
         check_choice("format", format, READERS)
+    if capacity is not None and not (
+        isinstance(capacity, numbers.Real) and 0 < capacity < math.inf
+    ):
+        raise InputError(f"capacity must be a positive number, not {capacity!r}")
     path = Path(source)
     is_spec = isinstance(source, str) and (source in GENERATORS or _SPEC.fullmatch(source))
     if is_spec and not os.path.isfile(path):
-        if format is not None:
-            raise InputError(f"{source} is a spec, and only a file has a format")
+        if format is not None or capacity is not None:
+            raise InputError(f"{source} is a spec, and only a file has a format or a capacity")
         return from_spec(str(source))
     text = Source(path)
     try:
-        return READERS[format or _detect(text)](text).replace(name=path.name)
+        format = format or _detect(text)
+        if capacity is not None and format != "sndlib":
+            raise InputError(f"only the format sndlib takes a capacity, and this is {format}")
+        problem = READERS[format](text) if capacity is None else read_sndlib(text, capacity)
+        return problem.replace(name=path.name)
     except InputError as error:
-        if str(error).startswith(str(path)):
+        if isinstance(error, FileError):
             raise
         raise text.error(None, str(error)) from None
 
 
 def _detect(source: Source) -> str:
+    if is_sndlib(source):
+        return "sndlib"
+    if {".con", ".lfl"} & set(source.path.suffixes):
+        raise source.error(None, "a routing problem is given by its .net file")
     first = next(dimacs_rows(source), None)
     if first is None:
         raise source.error(None, "the file holds no numbers")
@@ -63,6 +84,8 @@ def _detect(source: Source) -> str:
         return kind
     head = list(itertools.islice(source.data_rows(), 3))
     widths = [sum(cell.lower() != "nan" for cell in row.cells) for row in head]
+    if widths == [1, 1, 1]:
+        return "routing"
     if widths[:2] in ([1, 1], [2, 1]):
         return "ising"
     if widths[::2] == [2, 2] and str(len(head[2].cells[0])) == head[1].cells[0] == str(

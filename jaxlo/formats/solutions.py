@@ -1,5 +1,6 @@
 """The reader for files of solutions."""
 
+import itertools
 import json
 from pathlib import Path
 from typing import Any
@@ -7,13 +8,31 @@ from typing import Any
 import numpy as np
 
 from jaxlo.errors import InputError
+from jaxlo.formats.routing import read_routes
 from jaxlo.formats.source import Source
 from jaxlo.problems.base import Problem
+from jaxlo.problems.routing import Routing
 
 
-def read_solutions(path: Path, problem: Problem) -> np.ndarray:
-    """uint8 [count, n], from JSON, or from lines of digits with or without separators."""
+def values_in(path: Path, problem: Problem) -> list[tuple[int | float, bool]]:
+    """The value of each solution in a file, and whether it is feasible."""
     source = Source(path)
+    if isinstance(problem, Routing) and _holds_routes(source):
+        lost, feasible = problem.network.lost_flow(read_routes(source, problem.network))
+        return [(float(lost), feasible)]
+    solutions = _read_solutions(source, problem)
+    return list(
+        zip(problem.evaluate(solutions).tolist(), map(problem.feasible, solutions), strict=True)
+    )
+
+
+def _holds_routes(source: Source) -> bool:
+    widths = [len(row.cells) for row in itertools.islice(source.data_rows(), 3)]
+    return ".lfl" in source.path.suffixes or (widths[:2] == [1, 1] and widths[2:] > [1])
+
+
+def _read_solutions(source: Source, problem: Problem) -> np.ndarray:
+    """uint8 [count, n], from JSON, or from lines of digits with or without separators."""
     is_json = source.text.lstrip()[:1] in ("[", "{")
     found = _from_json(source) if is_json else _from_rows(source, problem.size)
     if not found:

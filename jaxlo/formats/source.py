@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlo.errors import InputError
+from jaxlo.errors import FileError
 from jaxlo.formats.decoding import read_text
 
 _COMMENT = re.compile(r"(#|//).*")
@@ -65,8 +65,8 @@ class Source:
             titles = 0
             yield row
 
-    def error(self, line: int | None, cause: str) -> InputError:
-        return InputError(f"{self.path}, line {line}: {cause}" if line else f"{self.path}: {cause}")
+    def error(self, line: int | None, cause: str) -> FileError:
+        return FileError(f"{self.path}, line {line}: {cause}" if line else f"{self.path}: {cause}")
 
     def expect(self, row: Row, count: int, what: str) -> list[str]:
         """The row's cells, if there are `count` of them."""
@@ -111,8 +111,18 @@ class Source:
         if value % 1:
             raise self.error(line, f"{what} must be a whole number, not {cell}")
         if not least <= value <= most:
-            raise self.error(line, f"{what} must be from {least} to {most}, not {cell}")
+            allowed = f"from {least} to {most}" if least < most else least
+            raise self.error(line, f"{what} must be {allowed}, not {cell}")
         return int(value)
+
+    def lone_whole(self, row: Row, what: str, least: int, most: int) -> int:
+        """A row that is one whole number."""
+        return self.whole(row.line, self.expect(row, 1, what)[0], what, least, most)
+
+    def amount(self, line: int, cell: str, what: str) -> int | float:
+        if (value := self.number(line, cell, what)) < 0:
+            raise self.error(line, f"{what} cannot be negative, as {cell} is")
+        return value
 
     @functools.cache  # noqa: B019
     def _may_group_thousands(self, mark: str) -> bool:

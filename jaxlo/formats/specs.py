@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxlo.errors import InputError, check_choice
-from jaxlo.problems import benchmarks
+from jaxlo.problems import benchmarks, routing_benchmarks, step_benchmarks
 from jaxlo.problems.base import Problem
 
 GENERATORS: dict[str, Callable[..., Problem]] = {
@@ -20,6 +20,13 @@ GENERATORS: dict[str, Callable[..., Problem]] = {
     "spin-glass": benchmarks.spin_glass,
     "max3sat": benchmarks.max3sat,
     "nk": benchmarks.nk,
+    "lbp": step_benchmarks.lbp,
+    "bimtrap": step_benchmarks.bimtrap,
+    "mk": step_benchmarks.mk,
+    "leading-ones": step_benchmarks.leading_ones,
+    "block-leading-ones": step_benchmarks.block_leading_ones,
+    "royal-staircase": step_benchmarks.block_leading_ones,
+    "routing": routing_benchmarks.random_routing,
 }
 
 

@@ -1,5 +1,6 @@
 """Linkage models: pure functions from solutions to similarities, trees and families of subsets."""
 
+from jaxlo.linkage.dled import Survey
 from jaxlo.linkage.family import (
     Family,
     given_family,
@@ -13,6 +14,7 @@ from jaxlo.linkage.tree import Tree, linkage_tree
 __all__ = [
     "ONE",
     "Family",
+    "Survey",
     "Tree",
     "given_family",
     "linkage_tree",

@@ -101,11 +101,8 @@ def given_family(subsets: Sequence[Sequence[int]], size: int, width: int = 1) ->
 
 def _gene_masks(slots: int, size: int, width: int) -> Array:
     """uint64 [slots, words]: slot g < n holds gene g alone."""
-    first_bit = jnp.arange(slots)[:, None] * width
-    here = (first_bit >> 6) == jnp.arange(bits.word_count(size, width))[None, :]
-    return jnp.where(
-        here, np.uint64(2**width - 1) << (first_bit & 63).astype(jnp.uint64), bits.NONE
-    )
+    genes = jnp.arange(slots, dtype=jnp.int32)
+    return bits.one_gene_each(genes, bits.word_count(size, width), width).T
 
 
 def _by_size(nodes: Array, sizes: Array, largest: int) -> Array:

@@ -78,14 +78,18 @@ def climb_further(
         climb.position,
         last,
         try_gene,
-        (cohort, climb.improved, ledger),
+        (cohort.remembering(problem), climb.improved, ledger),
         proceed=lambda trial: trial[2].running,
     )
     fresh = Climb.new(len(improved))
     again = fresh._replace(passes=climb.passes + 1, resting=~improved)
     after_pass = loops.select(jnp.any(improved), again, fresh) if exhaustive else fresh
     within_pass = climb._replace(position=last, improved=improved)
-    return cohort, loops.select(last == problem.size, after_pass, within_pass), ledger
+    return (
+        cohort._replace(memory=()),
+        loops.select(last == problem.size, after_pass, within_pass),
+        ledger,
+    )
 
 
 def longest_climb(problem: Problem) -> int:

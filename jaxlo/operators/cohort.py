@@ -1,7 +1,8 @@
 """A few individuals side by side in lanes, which try changes to the same genes at the same time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,6 +23,7 @@ class Cohort(NamedTuple):
     scores: Array  # int64 [lanes]
     stalls: Array  # int32 [lanes]: rounds of mixing since the last improvement
     present: Array  # bool [lanes]: the other lanes are padding
+    memory: Any = ()  # the problem's notes on the genomes, while an operator works on them
 
     @classmethod
     def empty(cls, words: int, lanes: int) -> "Cohort":
@@ -40,6 +42,10 @@ class Cohort(NamedTuple):
         cohort = cls(genomes, scores, jnp.zeros(len(present), jnp.int32), asked)
         return cohort, ledger.count_lanes(problem, genomes, scores, asked)
 
+    def remembering(self, problem: Problem) -> "Cohort":
+        """Ready for `try_changes`."""
+        return self._replace(memory=problem.remember(self.genomes))
+
     def individual(self, lane: Array) -> Individual:
         return Individual(
             load(self.genomes.T, lane), load(self.scores, lane), load(self.stalls, lane)
@@ -54,10 +60,15 @@ class Cohort(NamedTuple):
         Also gives bool [lanes]: which lanes have changed.
         """
         asked, candidates = ledger.afford(bits.any_set(changes)), self.genomes ^ changes
-        scores = problem.rescore(self.scores, self.genomes, candidates, asked)
+        memory, scores = problem.rescore_with(
+            self.memory, self.scores, self.genomes, candidates, asked
+        )
         accepted = asked & jnp.where(strict, scores > self.scores, scores >= self.scores)
         cohort = self._replace(
             genomes=jnp.where(accepted[None, :], candidates, self.genomes),
             scores=jnp.where(accepted, scores, self.scores),
+            memory=jax.tree.map(
+                lambda new, old: jnp.where(accepted, new.T, old.T).T, memory, self.memory
+            ),
         )
         return cohort, accepted, ledger.count_lanes(problem, candidates, scores, asked)

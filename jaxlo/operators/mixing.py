@@ -62,7 +62,7 @@ def optimal_mixing(
         )
         return _try(problem, offspring, (found ^ genomes) & subset[:, None], is_elitist)
 
-    offspring = _Offspring(parents, jnp.zeros_like(parents.present), ledger)
+    offspring = _Offspring(parents.remembering(problem), jnp.zeros_like(parents.present), ledger)
     offspring = _pass(offspring, family, contested, attempt, settings, mixing_key)
     if settings.forced_improvement:
         # stalls > 1 + log10(size), in whole numbers
@@ -73,7 +73,7 @@ def optimal_mixing(
         )
     cohort = offspring.cohort
     stalls = jnp.where(cohort.scores > parents.scores, 0, parents.stalls + 1)
-    return cohort._replace(stalls=stalls), offspring.ledger
+    return cohort._replace(stalls=stalls, memory=()), offspring.ledger
 
 
 def _force_improvement(

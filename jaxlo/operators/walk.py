@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxlo import loops, rng
 from jaxlo.ledger import Ledger
+from jaxlo.linkage.interactions import LearnedGraph
 from jaxlo.loops import load, store
 from jaxlo.problems.base import Problem, Tracker
 
@@ -50,6 +51,14 @@ class Move(NamedTuple):
     score: Array  # int64 []
 
 
+class _Scan(NamedTuple):
+    head: Array  # int64 []: the queue's
+    offset: Array  # int32 []: which other value was tried last
+    probed: Array  # int64 []: its score
+    ledger: Ledger
+    graph: LearnedGraph | None
+
+
 class Walk(NamedTuple):
     tracker: Tracker
     queue: Queue
@@ -57,6 +66,7 @@ class Walk(NamedTuple):
     log: Array  # int32 [n + 1]: the genes changed since then, each once
     changes: Array  # int32 []
     logged: Array  # bool [n]
+    graph: LearnedGraph | None = None  # if given, each try and change teaches it
 
     @classmethod
     def start(cls, problem: Problem, solution: Array, key: Array) -> "Walk":
@@ -81,7 +91,7 @@ class Walk(NamedTuple):
         def improve(loop: Loop) -> Loop:
             _, walk, move, ledger = loop
             walk = walk.change(problem, move.gene, move.value, retry=not problem.binary)
-            ledger = ledger.note(move.score)
+            ledger = ledger.note(move.score, walk.tracker.solution)
             allowed = jnp.where(move.score < ledger.target, last, 0)
             return move.score, *walk._first_improvement(problem, move.score, ledger, allowed)
 
@@ -100,40 +110,36 @@ class Walk(NamedTuple):
         The ledger has tallied the tries. If the move's score is higher, it is the latest of them.
         """
         queue, solution = self.queue, self.tracker.solution
-        Scan = tuple[Array, Array, Array, Ledger]
 
         def move_at(head: Array, offset: Array) -> tuple[Array, Array]:
             gene = queue.at(head)
             return gene, other_value(problem, solution, gene, offset)
 
-        def try_binary(scan: Scan) -> Scan:
-            head, offset, _, ledger = scan
-            probed = problem.probe(self.tracker, *move_at(head, offset))
-            return head + 1, offset, probed, ledger.tally(probed)
+        def try_value(offset: Array, scan: _Scan) -> _Scan:
+            gene, value = move_at(scan.head - 1, offset)
+            probed, graph = problem.probe(self.tracker, gene, value), scan.graph
+            if graph is not None:
+                graph = loops.when(
+                    offset == 1, lambda g: g.after_try(problem, gene, score, probed), graph
+                )
+            return _Scan(scan.head, offset, probed, scan.ledger.tally(probed), graph)
 
-        def try_values(scan: Scan) -> Scan:
-            head = scan[0]
-            alphabet = load(problem.alphabet, queue.at(head))
+        def try_gene(scan: _Scan) -> _Scan:
+            alphabet = load(problem.alphabet, queue.at(scan.head))
+            scan = scan._replace(head=scan.head + 1)
+            if problem.binary:
+                return try_value(scan.offset, scan)
+            return loops.for_range(
+                1, alphabet, try_value, scan, lambda s: (s.probed <= score) & s.ledger.running
+            )
 
-            def try_value(offset: Array, scan: Scan) -> Scan:
-                probed = problem.probe(self.tracker, *move_at(head, offset))
-                return scan[0], offset, probed, scan[3].tally(probed)
-
-            def goes_on(scan: Scan) -> Array:
-                return (scan[2] <= score) & scan[3].running
-
-            return loops.for_range(1, alphabet, try_value, (head + 1, *scan[1:]), goes_on)
-
-        head, offset, probed, ledger = loops.while_loop(
-            lambda scan: (scan[0] < queue.tail) & (scan[2] <= score) & (scan[3].evaluations < last),
-            try_binary if problem.binary else try_values,
-            (queue.head, jnp.int32(1), score, ledger),
+        scan = loops.while_loop(
+            lambda s: (s.head < queue.tail) & (s.probed <= score) & (s.ledger.evaluations < last),
+            try_gene,
+            _Scan(queue.head, jnp.int32(1), score, ledger, self.graph),
         )
-        return (
-            self._replace(queue=queue._replace(head=head)),
-            Move(*move_at(head - 1, offset), probed),
-            ledger,
-        )
+        walk = self._replace(queue=queue._replace(head=scan.head), graph=scan.graph)
+        return walk, Move(*move_at(scan.head - 1, scan.offset), scan.probed), scan.ledger
 
     def change(self, problem: Problem, gene: Array, value: Array, retry: bool) -> "Walk":
         """Set a gene, and queue those that it interacts with; if `retry`, then itself too."""
@@ -150,6 +156,13 @@ class Walk(NamedTuple):
             log=store(self.log, self.changes, gene),
             changes=self.changes + ~load(self.logged, gene),
             logged=store(self.logged, gene, True),
+            graph=self.graph and self.graph.after_change(gene),
+        )
+
+    def scramble(self, problem: Problem, gene: Array, key: Array) -> "Walk":
+        """Give a gene a random other value, to be tried again after its neighbours."""
+        return self.change(
+            problem, gene, random_other_value(problem, self.tracker.solution, gene, key), retry=True
         )
 
     def settle(self, problem: Problem, accepts: Array) -> "Walk":
@@ -165,10 +178,19 @@ class Walk(NamedTuple):
                 logged=store(walk.logged, gene, False),
             )
 
-        return loops.for_range(0, self.changes, settle_gene, self)._replace(changes=jnp.int32(0))
+        walk = loops.for_range(0, self.changes, settle_gene, self)
+        return walk._replace(
+            changes=jnp.int32(0), graph=self.graph and self.graph.after_settling(accepts)
+        )
 
 
 def other_value(problem: Problem, solution: Array, gene: Array, offset: Array) -> Array:
     """int32 []: the value `offset` places after the gene's own. A binary gene has only one."""
     present = load(solution, gene).astype(jnp.int32)
     return 1 - present if problem.binary else (present + offset) % load(problem.alphabet, gene)
+
+
+def random_other_value(problem: Problem, solution: Array, gene: Array, key: Array) -> Array:
+    return other_value(
+        problem, solution, gene, 1 + rng.below(key, load(problem.alphabet, gene) - 1)
+    )

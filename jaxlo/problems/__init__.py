@@ -2,7 +2,17 @@
 
 from jaxlo.problems.base import Problem
 from jaxlo.problems.function import from_function
+from jaxlo.problems.leading_blocks import leading_blocks
 from jaxlo.problems.pairwise import ising, maxcut, qubo
 from jaxlo.problems.tables import from_clauses, from_tables
 
-__all__ = ["Problem", "from_clauses", "from_function", "from_tables", "ising", "maxcut", "qubo"]
+__all__ = [
+    "Problem",
+    "from_clauses",
+    "from_function",
+    "from_tables",
+    "ising",
+    "leading_blocks",
+    "maxcut",
+    "qubo",
+]

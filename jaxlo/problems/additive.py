@@ -47,6 +47,7 @@ class Additive(Problem):
     members: Any  # int32 [incidences, 2]: a gene, and its stride
 
     has_structure: ClassVar[bool] = True
+    has_deltas: ClassVar[bool] = True
 
     def interaction_graph(self) -> scipy.sparse.csr_array:
         shape = (len(self.terms) - 1, self.size)

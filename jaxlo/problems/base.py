@@ -67,6 +67,7 @@ class Problem(ABC):
     ceiling: int | None = label(None)  # no score is higher, though none may reach it
 
     has_structure: ClassVar[bool] = False  # whether the interaction graph is known
+    has_deltas: ClassVar[bool] = False  # whether changing a gene costs less than a full evaluation
 
     @property
     def size(self) -> int:
@@ -80,13 +81,13 @@ class Problem(ABC):
 
     def evaluate(self, solutions: ArrayLike) -> Any:
         """The value of one solution [n], or the values of a batch [..., n]."""
-        return self.units.value(self._apply("score", solutions))[()]
+        return self.units.value(self.scores(solutions))[()]
 
     def flip_deltas(self, solutions: ArrayLike) -> np.ndarray:
         """[..., n]: how much flipping each gene would add to the value. Binary genes only."""
         if not self.binary:
             raise InputError(f"flip deltas need binary genes, and {self.name} has other alphabets")
-        before = self._apply("score", solutions)[..., None]
+        before = self.scores(solutions)[..., None]
         return self.units.difference(self._apply("flipped_scores", solutions), before)
 
     def interaction_graph(self) -> scipy.sparse.csr_array:
@@ -130,7 +131,11 @@ class Problem(ABC):
             )
         return array.astype(np.uint8)
 
-    def feasible(self, solution: np.ndarray) -> bool:
+    def scores(self, solutions: ArrayLike) -> np.ndarray:
+        """int64 [...]: how solutions [..., n] rank; higher is better."""
+        return self._apply("score", solutions)
+
+    def feasible(self, solution: ArrayLike) -> bool:
         """Whether a solution uint8 [n] meets the constraints, if the problem has any."""
         return True
 
@@ -143,6 +148,15 @@ class Problem(ABC):
     def magnitude(self, score: Array) -> Array:
         """float64 []: the score on a linear scale, for taking means."""
         return score.astype(jnp.float64)
+
+    def gain(self, score: Array, other: Array) -> Array:
+        """float64 []: how much higher `other` is, on that scale."""
+        return (other - score).astype(jnp.float64)
+
+    @property
+    def rounding(self) -> float:
+        """The share of a magnitude that may be rounding error."""
+        return 0.0
 
     @property
     def gene_bits(self) -> int:
@@ -205,6 +219,16 @@ class Problem(ABC):
     def rescore(self, scores: Array, genomes: Array, changed: Array, asked: Array) -> Array:
         """`score_lanes(changed, asked)`, given the scores of `genomes` that differ a little."""
         return self.score_lanes(changed, asked)
+
+    def remember(self, genomes: Array) -> Any:
+        """What `rescore_with` needs to know about genomes uint64 [words, lanes], lanes first."""
+        return ()
+
+    def rescore_with(
+        self, memory: Any, scores: Array, genomes: Array, changed: Array, asked: Array
+    ) -> tuple[Any, Array]:
+        """`rescore` for problems that need a memory of `genomes`. Also gives that of `changed`."""
+        return memory, self.rescore(scores, genomes, changed, asked)
 
     def flipped_scores(self, solution: Array) -> Array:
         """int64 [n]: the score after flipping each gene on its own."""

@@ -32,7 +32,15 @@ class Function(Problem):
     constants: tuple[Any, ...]  # the arrays that the function closed over
     traced: Traced = static()
     sign: int = static()
-    real: bool = static()
+    epsilon: float = static()  # of the function's result; 0 for an integer
+
+    @property
+    def real(self) -> bool:
+        return self.epsilon > 0
+
+    @property
+    def rounding(self) -> float:
+        return 16 * self.epsilon
 
     def score(self, solution: Array) -> Array:
         value = _call(self.traced.jaxpr, self.constants, solution.astype(jnp.int32))
@@ -42,6 +50,9 @@ class Function(Problem):
 
     def magnitude(self, score: Array) -> Array:
         return float_of(score) if self.real else super().magnitude(score)
+
+    def gain(self, score: Array, other: Array) -> Array:
+        return float_of(other) - float_of(score) if self.real else super().gain(score, other)
 
     def _negated(self) -> dict[str, Any]:
         return {"sign": -self.sign}
@@ -76,13 +87,14 @@ def from_function(
     text = program.as_text()
     if "callback" in text:  # the text does not say which Python function is called
         text += str(id(closed.jaxpr))
-    real = bool(jnp.issubdtype(closed.out_avals[0].dtype, jnp.floating))
+    dtype = closed.out_avals[0].dtype
+    real = bool(jnp.issubdtype(dtype, jnp.floating))
     units = Units(direction, None if real else 1)
     return Function(
         constants=constants,
         traced=Traced(hashlib.sha256(text.encode()).hexdigest(), closed.jaxpr),
         sign=units.sign,
-        real=real,
+        epsilon=float(jnp.finfo(dtype).eps) if real else 0.0,
         name=getattr(function, "__name__", "function"),
         units=units,
         optimum=optimum,

@@ -36,6 +36,7 @@ class Quadratic(Problem):
     linear: Any  # int64 [n]
 
     has_structure: ClassVar[bool] = True
+    has_deltas: ClassVar[bool] = True
 
     def track(self, solution: Array) -> Tracker:
         fields = self.linear + self._couplings(solution)

@@ -28,6 +28,8 @@ class Units:
 
     direction: str = "max"
     scale: float | None = 1
+    # If given, only these low bits of -score are the value; the others say how infeasible it is.
+    value_bits: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("direction", self.direction, ("max", "min"))
@@ -42,20 +44,24 @@ class Units:
         if self.scale is None:
             floats = np.where(scores < 0, scores ^ _MAGNITUDE_BITS, scores).view(np.float64)
             return np.asarray(self.sign * np.where(np.isnan(floats), np.nan, floats) + 0.0)
+        if self.value_bits is not None:
+            scores = -(-scores & (2**self.value_bits - 1))
         signed = self.sign * scores
         return np.asarray(signed if self.scale == 1 else signed / self.scale)
 
     def difference(self, scores: np.ndarray, others: np.ndarray) -> np.ndarray:
-        if self.scale is None:
+        if self.scale is None or self.value_bits is not None:
             return self.value(scores) - self.value(others)
         return self.value(scores - others)
 
     def threshold(self, target: float) -> int:
-        """The lowest score whose value is at least as good as `target`."""
+        """The lowest score that is feasible and at least as good as `target`."""
         low, high = NAN_SCORE + 1, int(UNREACHABLE)
         if self.scale is None:
             infinity = int(np.float64(np.inf).view(np.int64))
             low, high = -infinity - 1, infinity
+        if self.value_bits is not None:
+            low, high = 1 - 2**self.value_bits, 1
         while low < high:
             middle = (low + high) // 2
             if self.sign * self.value(middle).item() >= self.sign * target:

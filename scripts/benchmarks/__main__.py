@@ -18,6 +18,8 @@ PARTS = {
     "batched": own_costs.batched,
     "growth": own_costs.growth,
     "startup": own_costs.startup,
+    "hops": own_costs.hops,
+    "routing": own_costs.routing,
 }
 
 

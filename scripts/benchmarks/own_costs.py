@@ -1,4 +1,4 @@
-"""jaxlo beside itself: the two modes, ten times the size, and start-up."""
+"""jaxlo on its own: the two modes, ten times the size, start-up, hop analysis and routing."""
 
 import json
 import multiprocessing
@@ -9,12 +9,15 @@ import sys
 import tempfile
 import time
 from argparse import Namespace
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import jaxlo
 from benchmarks.cases import header, row
+from jaxlo.engine.memory import cores
 from jaxlo.problems import Problem
 
 
@@ -77,6 +80,52 @@ def startup(options: Namespace) -> None:
                 assert process.stdout is not None
                 seconds = json.loads(process.stdout.readline())["seconds"]
                 row(name, time.perf_counter() - began - seconds["search"], seconds["compile"])
+
+
+def hops(options: Namespace) -> None:
+    """Hop analysis of 4,000 improvements on 2,500 genes, compilation included."""
+    header("Problem", "Mean hops", "Seconds")
+    network = jaxlo.load(options.shared / "instances/routing/128d00.net")
+    run = jaxlo.solve(
+        network, "muppets", max_evaluations=10**6, record_solutions=True, progress=False
+    )
+    # In a plain sum every modification applies all the way back, which is the most work.
+    total = jaxlo.problems.from_function(lambda x: x.sum(), 2500, alphabet=3).replace(
+        name="black-box sum"
+    )
+    rising = np.clip(np.arange(4001)[:, None] - 2 * np.arange(2500), 0, 2)
+    for problem, solutions in ((network, run.history[0].solutions[:4001]), (total, rising)):
+        began = time.perf_counter()
+        counts = jaxlo.analysis.hops(problem, solutions)
+        row(
+            f"{problem.name}, {len(counts):,} improvements",
+            counts.mean(),
+            time.perf_counter() - began,
+        )
+
+
+def routing(options: Namespace) -> None:
+    """LFL after one run of `auto` for 60 s on each network, one network on each core."""
+    header("Network", "LFL", "Feasible", "Evaluations", "Its .lfl file")
+    with ThreadPoolExecutor(cores()) as threads:
+        for cells in threads.map(_route, sorted(options.shared.glob("instances/routing/*.net"))):
+            row(*cells)
+
+
+def _route(path: Path) -> tuple[object, ...]:
+    def command(*arguments: object) -> Any:
+        call = [sys.executable, "-m", "jaxlo", *map(str, arguments), "--json"]
+        return json.loads(subprocess.run(call, capture_output=True, check=True).stdout)
+
+    run = command("solve", path, "--time-limit", 60)["runs"][0]
+    given = command("evaluate", path, path.with_suffix(".lfl"))["solutions"][0]["value"]
+    return (
+        path.stem,
+        f"{run['best_value']:g}",
+        run["feasible"],
+        f"{run['evaluations']:,}",
+        f"{given:g}",
+    )
 
 
 def _pin() -> None:

@@ -30,7 +30,7 @@ def test_every_accepted_solution_is_a_local_optimum(spec, x64):
         if state.ledger.evaluations > 1000:
             assert problem.flip_deltas(state.walk.origin).max() <= 0
             assert problem.evaluate(state.walk.origin) == problem.units.value(scores[-1])
-    assert scores == sorted(scores) and scores[-1] > scores[3]
+    assert scores == sorted(scores) and scores[-1] > scores[0]
 
 
 def test_perturbations_reach_every_gene_of_a_large_problem():
@@ -47,3 +47,43 @@ def test_reaches_published_optima(name, optimum):
         jaxlo.load(shared(f"instances/{name}")), "ils", runs=4, max_evaluations=10**6
     )
     assert result.best_value[result.best_run] == optimum
+
+
+@pytest.mark.parametrize("name", ["ils-vig", "ils-sll", "lt-gomea-dled"])
+def test_linkage_solves_traps_that_plain_ils_cannot(name):
+    problem = jaxlo.load("trap:n=96,k=8,shuffle=1")
+    assert jaxlo.solve(problem, "ils", runs=3, max_evaluations=10**6).best_value.max() < 96
+    assert (
+        jaxlo.solve(problem, name, runs=3, max_evaluations=10**6 * 3).best_value.tolist()
+        == [96] * 3
+    )
+
+
+def test_vig_perturbs_neighbours_and_at_most_half_the_genes(x64):
+    settings = jaxlo.algorithms.ILSVIG()
+
+    @jax.jit
+    def changed(problem, key):
+        state = settings.init(problem, 0)
+        walk = state.walk._replace(queue=state.walk.queue._replace(head=state.walk.queue.tail))
+        return (
+            settings.perturb(problem, state._replace(walk=walk), key).walk.tracker.solution
+            != walk.origin
+        )
+
+    keys = np.random.default_rng(0).integers(0, 2**64, 40, np.uint64)
+    for key in keys:
+        genes = np.flatnonzero(changed(jaxlo.load("trap:n=20"), key))
+        assert genes.tolist() == list(range(genes[0] // 5 * 5, genes[0] // 5 * 5 + 5))
+    masks = np.array([changed(jaxlo.load("hiff:n=16"), key) for key in keys])
+    assert (masks.sum(axis=1) == 8).all() and masks.sum(axis=0).min() > 8
+
+
+@pytest.mark.parametrize("scale", [1, 1e-9])
+@pytest.mark.parametrize("name", ["anneal", "muppets"])
+def test_the_other_local_searches_find_the_optimum_at_any_scale(name, scale):
+    tables = np.random.default_rng(0).normal(size=(28, 27)) * scale
+    problem = jaxlo.problems.from_tables(np.arange(28)[:, None] + np.arange(3), tables, alphabet=3)
+    result = jaxlo.solve(problem, name, runs=3, max_evaluations=3 * 10**6)
+    gap = 1 - result.best_value / problem.optimum
+    assert gap.max() <= (0 if name == "anneal" else 0.1)

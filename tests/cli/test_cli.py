@@ -109,7 +109,7 @@ def test_bad_input_exits_with_2_and_one_message(jaxlo, arguments, message):
 def test_list_names_everything(jaxlo):
     _, out, _ = jaxlo("list")
     assert all(name in out for name in [*PRESETS, "trap:n=,k=5", "population_size", "cnf"])
-    assert json.loads(jaxlo("list", "--json")[1])["algorithms"] == list(PRESETS)
+    assert json.loads(jaxlo("list", "--json")[1])["algorithms"] == ["auto", *PRESETS]
 
 
 def test_help_does_not_import_jax():
@@ -164,3 +164,31 @@ def test_ctrl_c_prints_the_best_so_far_and_the_cache_serves_the_next_command(tmp
         )
         assert sorted(path.name for path in (tmp_path / "jaxlo").iterdir()) == kept
         next((tmp_path / "jaxlo").glob("trace-*")).write_bytes(b"damaged")
+
+
+def test_hops_tells_the_two_kinds_apart(jaxlo, tmp_path):
+    code, out, _ = jaxlo(
+        "hops", "leading-ones:n=40", "--max-evaluations", 50_000, "--plot", tmp_path / "hops.png"
+    )
+    assert code == 0 and "Step-like" in out and "###" in out
+    assert (tmp_path / "hops.png").read_bytes().startswith(b"\x89PNG")
+    printed = json.loads(jaxlo("hops", "onemax:n=40", "--algorithm", "ils", "--json")[1])
+    assert (set(printed["hops"]), printed["not_applicable"], printed["step_like"]) == (
+        {1},
+        0,
+        False,
+    )
+    assert jaxlo("hops", "onemax:n=40", "--plot", tmp_path / "absent/hops.png")[0] == 2
+
+
+def test_a_routing_result_has_routes(jaxlo, tmp_path):
+    (tmp_path / "x.net").write_text("3\n1\n2\n2 9 3 1\n2\n1\n3 9\n3\n0\n")
+    (tmp_path / "x.con").write_text("1\n1\n1 3 5\n")
+    run = json.loads(
+        jaxlo("solve", tmp_path / "x.net", "--algorithm", "ils", "--max-evaluations", 9, "--json")[
+            1
+        ]
+    )["runs"][0]
+    assert (run["routes"], run["feasible"]) == ([[1, 2, 3]], True)
+    (tmp_path / "x.lfl").write_text("1\n1\n1 3\n")
+    assert jaxlo("evaluate", tmp_path / "x.net", tmp_path / "x.lfl")[:2] == (0, "2.0 infeasible\n")

@@ -88,7 +88,7 @@ def test_mixing_follows_algorithm_1(conditional, forced):
 
     @jax.jit
     def mix(parents, donor):
-        ledger = Ledger.open(PROBLEM).count(jnp.int64(3)).keep(elitist, jnp.int64(3))
+        ledger = Ledger.open(PROBLEM).count(jnp.int64(3), elitist).keep(elitist, jnp.int64(3))
         cohort, ledger = Cohort.evaluated(PROBLEM, parents, jnp.ones(16, bool), ledger)
         donors = Donors(pool_of(donor[None], jnp.zeros(1, int)), jnp.int32(1), jnp.int32(1))
         cohort, ledger = optimal_mixing(

@@ -175,7 +175,7 @@ def test_real_scores_keep_the_order_of_their_values(direction):
     problem = problems.from_function(
         lambda x: jnp.asarray(values)[x[0]], 1, alphabet=8, direction=direction
     )
-    scores = problem._apply("score", np.arange(8)[:, None])
+    scores = problem.scores(np.arange(8)[:, None])
     assert (scores[1:] > scores[:-1]).all()
     np.testing.assert_array_equal(problem.units.value(scores), values)
     for value, score, worse in zip(values[1:], scores[1:], scores, strict=False):

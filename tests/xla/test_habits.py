@@ -63,8 +63,9 @@ def test_gomea_moves_no_matrix_or_pool_in_a_loop(name, lanes):
 
 @pytest.mark.parametrize("lanes", [None, 2])
 @pytest.mark.parametrize("spec", ["maxcut-torus:n=10000", "trap:n=50000"])
-def test_ils_moves_nothing_of_the_problems_size_within_a_step(spec, lanes):
-    problem, settings = jaxlo.load(spec), jaxlo.algorithms.ILS()
+@pytest.mark.parametrize("name", ["ils", "ils-vig"])
+def test_ils_moves_nothing_of_the_problems_size_within_a_step(name, spec, lanes):
+    problem, settings = jaxlo.load(spec), jaxlo.algorithms.preset(name)
     state, step = jax.eval_shape(settings.init, problem, 0), settings.step
     if lanes:
         state = jax.tree.map(lambda a: jax.ShapeDtypeStruct((lanes, *a.shape), a.dtype), state)

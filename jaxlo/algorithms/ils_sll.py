@@ -1,0 +1,100 @@
+"""ILS-SLL (Przewozniczek et al. 2026, section 6.2): perturbation masks from a linkage tree.
+
+An iteration climbs from a random solution, builds the tree from all such climbs so far, and then
+perturbs the accepted solution once with each of the tree's subsets.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlo import bits, loops, rng
+from jaxlo.algorithms.base import Capacity
+from jaxlo.algorithms.ils import IteratedSearch, State
+from jaxlo.algorithms.modelling import Model, Modelling, Source
+from jaxlo.operators.cohort import Individual
+from jaxlo.operators.pools import Pools
+from jaxlo.operators.walk import Walk
+from jaxlo.problems.base import Problem
+
+_TREE = Modelling("tree", normalised=False, filtered=False, threshold=None, tournament=False)
+
+
+class Notes(NamedTuple):
+    samples: Pools
+    model: Model
+    sampling: Array  # bool []: whether the present climb began at a random solution
+    used: Array  # int32 []: subsets of this tree that have perturbed
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ILSSLL(IteratedSearch):
+    acceptance: str = "better"
+
+    def check(self, problem: Problem, initial_count: int) -> None:
+        _TREE.check(problem)
+
+    def capacity(self, problem: Problem) -> Capacity:
+        """Blocks of 64 samples."""
+        return (max(2048 // problem.words, 16),)
+
+    def full(self, state: State) -> Array:
+        return (state.notes.samples.taken + 2 > len(state.notes.samples.columns))[None]
+
+    def scratch_bytes(self, problem: Problem) -> int:
+        return _TREE.scratch_bytes(problem)
+
+    def begin(self, problem: Problem, state: State, capacity: Capacity) -> State:
+        samples, model = (
+            Pools.empty(1, capacity[0], problem.words),
+            _TREE.start(problem, 1, state.key),
+        )
+        return state._replace(notes=Notes(samples, model, jnp.bool_(True), jnp.int32(0)))
+
+    def pauses(self, state: State) -> Array:
+        return state.notes.sampling & state.walk.at_optimum
+
+    def step(self, problem: Problem, state: State) -> State:
+        """One tree, or some climbing."""
+        tasks = [lambda s: self._learn(problem, s), lambda s: IteratedSearch.step(self, problem, s)]
+        return loops.one_of(jnp.where(self.pauses(state), 0, 1), tasks, state)
+
+    def perturb(self, problem: Problem, state: State, key: Array) -> State:
+        """Give the genes of the next subset random values, or after the last subset all genes."""
+        notes: Notes = state.notes
+        family, width = notes.model.family, problem.gene_bits
+        sampling = notes.used >= family.count
+        slot, order = rng.draw(key, family.order, notes.used, family.count)
+        every_gene = bits.pack_mask(jnp.ones(problem.size, bool), width)
+        genes = bits.first_bits(
+            jnp.where(sampling, every_gene, loops.load(family.masks, slot)), width
+        )
+        # One gene of a subset changes for certain, so that no perturbation is empty.
+        sure = jnp.where(
+            sampling, -1, rng.below(rng.fold(key, problem.size), jnp.sum(bits.popcount(genes)))
+        )
+
+        def randomise(bit: Array, moved: tuple[Walk, Array]) -> tuple[Walk, Array]:
+            walk, seen = moved
+            gene = bit >> (width.bit_length() - 1)
+            choice_key, value_key = rng.split(rng.fold(key, gene))
+            changes = (seen == sure) | (
+                rng.below(choice_key, loops.load(problem.alphabet, gene)) > 0
+            )
+            walk = loops.when(changes, lambda walk: walk.scramble(problem, gene, value_key), walk)
+            return walk._replace(queue=walk.queue.push(gene)), seen + 1
+
+        walk, _ = bits.for_each_set(genes, randomise, (state.walk, jnp.int32(0)))
+        model = notes.model._replace(family=family._replace(order=order))
+        return state._replace(
+            walk=walk, notes=Notes(notes.samples, model, sampling, notes.used + 1)
+        )
+
+    def _learn(self, problem: Problem, state: State) -> State:
+        sample = Individual(problem.pack(state.walk.tracker.solution), state.score, jnp.int32(0))
+        samples = state.notes.samples.append(0, sample)
+        source = Source(samples, jnp.int32(0), jnp.int32(0), jnp.bool_(False))
+        model, _ = _TREE.learn(problem, state.notes.model, source, rng.fold(state.key, 2))
+        return state._replace(notes=Notes(samples, model, jnp.bool_(False), jnp.int32(0)))

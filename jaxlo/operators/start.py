@@ -1,0 +1,27 @@
+"""Where a search on a single solution begins."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlo import loops, rng
+from jaxlo.ledger import Ledger
+from jaxlo.problems.base import Problem
+
+
+def first_evaluations(
+    problem: Problem, ledger: Ledger | None, initial: Array | None, key: Array
+) -> Ledger:
+    """Evaluate the solutions uint8 [k, n], or else a random one. The ledger keeps the best."""
+    ledger = Ledger.open(problem) if ledger is None else ledger
+    starts = (
+        rng.solution(key, jnp.asarray(problem.alphabet))[None]
+        if initial is None or not len(initial)
+        else initial
+    )
+
+    def evaluate(number: Array, ledger: Ledger) -> Ledger:
+        solution = loops.load(starts, number)
+        score = problem.score(solution)
+        return ledger.count(score, solution).keep(solution, score)
+
+    return loops.for_range(0, len(starts), evaluate, ledger, proceed=lambda ledger: ledger.running)

@@ -1,0 +1,34 @@
+import re
+from pathlib import Path
+
+LAYERS = [
+    "errors",
+    "xla",
+    "loops",
+    "bits",
+    "rng",
+    "problems",
+    "formats",
+    "ledger",
+    "linkage",
+    "operators",
+    "algorithms",
+    "engine",
+    "analysis",
+    "cli",
+]
+PACKAGE = Path(__file__).parents[1] / "jaxlo"
+
+
+def test_imports_point_down():
+    upward = []
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        if not own.startswith("__"):
+            text = re.sub(">>> .*", "", path.read_text())
+            found = re.findall(r"from jaxlo(?:\.(\w+)| import (.*))", text)
+            imported = {name for match in found for name in re.findall(r"\w+", " ".join(match))}
+            upward += [
+                (path.name, name) for name in imported if LAYERS.index(name) > LAYERS.index(own)
+            ]
+    assert upward == []
