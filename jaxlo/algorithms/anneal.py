@@ -72,11 +72,16 @@ class Anneal(Algorithm):
 
     def step(self, problem: Problem, state: State) -> State:
         """Some Metropolis moves at one temperature, which is then corrected."""
+        # The last quarter of a cooling is not steered, and takes the temperature straight to 0.
+        left = jnp.minimum(4 * (state.length - state.steps - 1) / state.length, 1.0)
+        temperature = state.temperature * left
         start = (state, _Tally(jnp.int64(0), jnp.int64(0), jnp.float64(jnp.inf)))
         state, tally = loops.for_range(
             0,
             _TRIES_PER_STEP,
-            lambda turn, loop: _metropolis(problem, *loop, rng.fold(loop[0].key, turn + 1)),
+            lambda turn, loop: _metropolis(
+                problem, *loop, temperature, rng.fold(loop[0].key, turn + 1)
+            ),
             start,
             proceed=lambda loop: loop[0].ledger.running,
         )
@@ -84,7 +89,7 @@ class Anneal(Algorithm):
         return state._replace(
             ledger=state.ledger.keep_if_best(state.tracker.solution, state.score),
             key=rng.fold(state.key, 0),
-            temperature=_steered(state, tally),
+            temperature=jnp.where(left < 1, state.temperature, _steered(state, tally)),
             steps=jnp.where(cooled, 0, state.steps + 1),
             length=jnp.where(cooled, 2 * state.length, state.length),
         )
@@ -93,7 +98,9 @@ class Anneal(Algorithm):
         return _TRIES_PER_STEP
 
 
-def _metropolis(problem: Problem, state: State, tally: _Tally, key: Array) -> tuple[State, _Tally]:
+def _metropolis(
+    problem: Problem, state: State, tally: _Tally, temperature: Array, key: Array
+) -> tuple[State, _Tally]:
     gene = load(state.genes, state.position)
     position = jnp.where(state.position + 1 == problem.size, 0, state.position + 1)
 
@@ -102,7 +109,7 @@ def _metropolis(problem: Problem, state: State, tally: _Tally, key: Array) -> tu
         value = random_other_value(problem, state.tracker.solution, gene, key)
         probed = problem.probe(state.tracker, gene, value)
         loss, worse = problem.gain(probed, state.score), probed < state.score
-        accepted = ~worse | (loss < state.temperature * load(_EXPONENTIALS, key & 4095))
+        accepted = ~worse | (loss < temperature * load(_EXPONENTIALS, key & 4095))
 
         def move(moved: tuple[Tracker, Ledger]) -> tuple[Tracker, Ledger]:
             tracker, ledger = moved

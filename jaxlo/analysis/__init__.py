@@ -1,5 +1,5 @@
 """What runs say about a problem."""
 
-from jaxlo.analysis.hop_counts import hops, share_not_applicable
+from jaxlo.analysis.hop_counts import hops, share_not_applicable, whole_climbs
 
-__all__ = ["hops", "share_not_applicable"]
+__all__ = ["hops", "share_not_applicable", "whole_climbs"]

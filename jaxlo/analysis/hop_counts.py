@@ -61,6 +61,17 @@ def share_not_applicable(problem: Problem, solutions: ArrayLike) -> float:
     return float(np.mean(~_tester(problem, sequence)(0, np.arange(1, len(sequence)))))
 
 
+def whole_climbs(solutions: ArrayLike) -> np.ndarray:
+    """An ILS run's solutions, with each perturbation and the climb after it as one improvement.
+
+    That is what the paper's ILS-SLL stores. The first climb keeps all its steps.
+    """
+    sequence = np.asarray(solutions)
+    jumps = (sequence[1:] != sequence[:-1]).sum(axis=1) > 1
+    climbs_on = np.logical_or.accumulate(jumps) & ~jumps
+    return sequence[~np.append(climbs_on, False)]
+
+
 def _improving(problem: Problem, solutions: ArrayLike) -> np.ndarray:
     if solutions is None:
         raise InputError("there are no solutions; solve with record_solutions=True")

@@ -17,20 +17,31 @@ _USUAL_MEAN, _STEP_LIKE_MEAN, _ENOUGH_IMPROVEMENTS = 1.75, 2.5, 5
 class HopReport:
     hops: np.ndarray  # int64 [improvements]
     not_applicable: float
+    covered: float  # the share of the way to the optimum that the run went; 1 if none is known
 
     @classmethod
     def of(cls, problem: Problem, solutions: np.ndarray) -> "HopReport":
-        return cls(hops(problem, solutions), share_not_applicable(problem, solutions))
+        counts, (first, last) = hops(problem, solutions), problem.evaluate(solutions[[0, -1]])
+        way = 0 if problem.optimum is None else problem.optimum - first
+        return cls(
+            counts, share_not_applicable(problem, solutions), (last - first) / way if way else 1.0
+        )
 
     @property
     def step_like(self) -> bool | None:
         """None where the run does not tell."""
-        if (
-            len(self.hops) < _ENOUGH_IMPROVEMENTS
-            or _USUAL_MEAN < self.hops.mean() < _STEP_LIKE_MEAN
-        ):
+        if len(self.hops) < _ENOUGH_IMPROVEMENTS:
             return None
-        return bool(self.hops.mean() >= _STEP_LIKE_MEAN)
+        if self.hops.mean() >= _STEP_LIKE_MEAN:
+            return True
+        # A run that is stuck on the first step has few hops too.
+        return False if self.hops.mean() <= _USUAL_MEAN and self.covered >= 1 / 3 else None
+
+    @property
+    def stuck(self) -> bool:
+        return self.step_like is None and (
+            len(self.hops) < _ENOUGH_IMPROVEMENTS or self.covered < 1 / 3
+        )
 
     def draw(self, path: Path, title: str) -> None:
         from matplotlib.figure import Figure

@@ -11,9 +11,9 @@ from jaxlo.problems.base import Problem
 
 _BARS, _BAR_WIDTH = 10, 40
 _VERDICTS = {
-    True: "Step-like: most improvements work only after earlier ones, so their order matters.",
+    True: "Step-like: improvements build on long chains of earlier ones, so their order matters.",
     False: "Not step-like: most improvements would have worked from the start, in any order.",
-    None: "Undecided: too few improvements, or a mean between the two kinds. Try a longer run.",
+    None: "Undecided: too little progress, or a mean between the two kinds. Try a longer run.",
 }
 
 

@@ -130,18 +130,31 @@ def hops(
     if plot:
         check_drawable(plot)
     instance = _load(problem, file_format, capacity, maximize)
-    algorithm = resolved_name(algorithm or ("ils-sll" if instance.binary else "muppets"), instance)
-    result = _search(
-        instance,
-        algorithm,
-        settings,
-        max_evaluations,
-        target,
-        seed=seed,
-        time_limit=time_limit,
-        record_solutions=True,
-    )
-    report = HopReport.of(instance, result.history[0].solutions)
+    defaults = ["ils-sll", "lt-gomea"] if instance.binary else ["muppets"]
+    names = [resolved_name(algorithm, instance)] if algorithm else defaults[: 1 if settings else 2]
+    for algorithm in names:
+        result = _search(
+            instance,
+            algorithm,
+            settings,
+            max_evaluations,
+            target,
+            seed=seed,
+            time_limit=time_limit,
+            record_solutions=True,
+        )
+        solutions = result.history[0].solutions
+        if algorithm.startswith("ils"):
+            solutions = jaxlo.analysis.whole_climbs(solutions)
+        report = HopReport.of(instance, solutions)
+        if (
+            algorithm == names[-1]
+            or not report.stuck
+            or result.stop[0] in ("target", "interrupted")
+        ):
+            break
+        print(f"{algorithm} made too little progress, so {names[-1]} runs next.", file=sys.stderr)
+    assert algorithm is not None
     if as_json:
         print(hop_output.report_json(instance, algorithm, report))
     else:

@@ -70,9 +70,8 @@ class Routing(Problem):
         return self._rank(*self._reroute(tracker, gene, value, lambda loads, *_: loads)[1:])
 
     def assign(self, tracker: Tracker, gene: Array, value: Array) -> Tracker:
-        return Tracker(
-            store(tracker.solution, gene, value), self._reroute(tracker, gene, value, store)
-        )
+        loads = self._reroute(tracker, gene, value, store)
+        return Tracker(store(tracker.solution, gene, value), loads)
 
     def remember(self, genomes: Array) -> Array:
         def fill(lane: Array, loads: Array) -> Array:

@@ -3,7 +3,8 @@
 XLA writes a buffer in place only if it can prove that every read of the old contents comes first.
 It knows nothing of program order, and it repeats a cheap read inside each of its users, so it
 often cannot, and then it copies the whole buffer in every iteration. This module traces a program
-again with each such read stored once, and the write made to depend on it.
+again with each such read stored once, and the write made to depend on it. It cannot help a
+read of the old contents that is written after the write, so put reads first.
 """
 
 import functools

@@ -146,16 +146,22 @@ def _solve_case(case: Case, algorithm: str, runs: int, budget: int | None) -> Ou
 def _solve(
     problem: Problem, algorithm: Algorithm, target: float, runs: int, budget: int | None = None
 ) -> Ours:
-    result = jaxlo.solve(
-        problem, algorithm, runs=runs, target=target, max_evaluations=budget, progress=False
-    )
+    """The same runs up to 5 times, as long as that takes under 3 s, and the median time."""
+    results: list[jaxlo.Result] = []
+    while len(results) < 5 and sum(result.search_seconds for result in results) < 3:
+        results.append(
+            jaxlo.solve(
+                problem, algorithm, runs=runs, target=target, max_evaluations=budget, progress=False
+            )
+        )
+    result, seconds = results[0], statistics.median(result.search_seconds for result in results)
     if not set(result.stop) <= {"target", "evaluations"}:
         raise SystemExit(f"{problem.name}: a run stopped for {set(result.stop)}")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
     return Ours(
-        result.search_seconds,
+        seconds,
         result.compile_seconds,
         float(statistics.median(result.evaluations)),
         peak / 1e9,

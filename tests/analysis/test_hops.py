@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo.analysis import hops, share_not_applicable
+from jaxlo.analysis import hops, share_not_applicable, whole_climbs
 from tests.support import shared
 
 
@@ -95,13 +95,19 @@ def test_thousands_of_improvements_are_all_recorded_and_analysed():
     assert hops(problem, recorded).tolist() == [1] * 3000
 
 
+def test_a_perturbation_and_its_climb_become_one_improvement():
+    steps = solutions("00000", "10000", "11000", "00110", "00111", "10111", "01001", "01011")
+    np.testing.assert_array_equal(whole_climbs(steps), steps[[0, 1, 2, 5, 7]])
+    np.testing.assert_array_equal(whole_climbs(steps[:1]), steps[:1])
+
+
 def mean_hops(problem, name, budget, runs=5):
     result = jaxlo.solve(problem, name, runs=runs, max_evaluations=budget, record_solutions=True)
-    counts = [hops(problem, history.solutions) for history in result.history]
-    mean, share = (
-        np.concatenate(counts).mean(),
-        np.median([share_not_applicable(problem, h.solutions) for h in result.history]),
-    )
+    runs = [history.solutions for history in result.history]
+    runs = list(map(whole_climbs, runs)) if name == "ils-sll" else runs
+    counts = [hops(problem, solutions) for solutions in runs]
+    mean = np.concatenate(counts).mean()
+    share = np.median([share_not_applicable(problem, solutions) for solutions in runs])
     mods, most = np.median([(len(c), c.max()) for c in counts], axis=0)
     print(f"| `{problem.name}` | `{name}` | {mods:,.0f} | {mean:.2f} | {most:.0f} | {share:.0%} |")
     return mean
@@ -126,7 +132,13 @@ def test_usual_benchmarks_take_few_hops(spec):
 @pytest.mark.statistical
 @pytest.mark.parametrize("rest", ["off", "half", "alter"])
 def test_leading_blocks_take_many_hops(rest):
-    assert mean_hops(jaxlo.load(f"lbp:n=150,rest={rest}"), "ils-sll", 10**7) > 2.5
+    assert mean_hops(jaxlo.load(f"lbp:n=100,k=4,rest={rest}"), "ils-sll", 10**7) > 4
+
+
+@pytest.mark.statistical
+def test_the_papers_leading_blocks_take_many_hops():
+    """On blocks of 10, ils-sll gets no further than the first few."""
+    assert mean_hops(jaxlo.load("lbp:n=150"), "lt-gomea", 2 * 10**7, runs=2) > 3
 
 
 @pytest.mark.statistical
