@@ -1,7 +1,7 @@
 """ILS-SLL (Przewozniczek et al. 2026, section 6.2): perturbation masks from a linkage tree.
 
 An iteration climbs from a random solution, builds the tree from all such climbs so far, and then
-perturbs the accepted solution once with each of the tree's subsets.
+perturbs the accepted solution with a random one of the tree's subsets.
 """
 
 import dataclasses
@@ -14,6 +14,7 @@ from jaxlo import bits, loops, rng
 from jaxlo.algorithms.base import Capacity
 from jaxlo.algorithms.ils import IteratedSearch, State
 from jaxlo.algorithms.modelling import Model, Modelling, Source
+from jaxlo.errors import whole_number
 from jaxlo.operators.cohort import Individual
 from jaxlo.operators.pools import Pools
 from jaxlo.operators.walk import Walk
@@ -32,6 +33,13 @@ class Notes(NamedTuple):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ILSSLL(IteratedSearch):
     acceptance: str = "better"
+    perturbations: int = 1  # in each iteration, with different subsets
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(
+            self, "perturbations", whole_number("perturbations", self.perturbations, 1, 2**30)
+        )
 
     def check(self, problem: Problem, initial_count: int) -> None:
         _TREE.check(problem)
@@ -62,10 +70,10 @@ class ILSSLL(IteratedSearch):
         return loops.one_of(jnp.where(self.pauses(state), 0, 1), tasks, state)
 
     def perturb(self, problem: Problem, state: State, key: Array) -> State:
-        """Give the genes of the next subset random values, or after the last subset all genes."""
+        """Give the genes of the next subset random values, or to start an iteration all genes."""
         notes: Notes = state.notes
         family, width = notes.model.family, problem.gene_bits
-        sampling = notes.used >= family.count
+        sampling = notes.used >= jnp.minimum(family.count, self.perturbations)
         slot, order = rng.draw(key, family.order, notes.used, family.count)
         every_gene = bits.pack_mask(jnp.ones(problem.size, bool), width)
         genes = bits.first_bits(

@@ -9,8 +9,8 @@ from jaxlo.analysis.hop_counts import hops, share_not_applicable
 from jaxlo.errors import InputError
 from jaxlo.problems.base import Problem
 
-# The paper's usual benchmarks have means up to 1.5, and maxima up to 4.
-_USUAL_MEAN, _STEP_LIKE_MEAN, _ENOUGH_IMPROVEMENTS = 1.75, 2.5, 5
+# Usual benchmarks have means up to 1.5 in the paper, and up to about 1.9 here.
+_USUAL_MEAN, _STEP_LIKE_MEAN, _ENOUGH_IMPROVEMENTS = 2.25, 3.0, 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -41,7 +41,7 @@ def report_summary(problem: Problem, algorithm: str, result: Result, report: Hop
             f", of which {report.not_applicable:.0%} do not improve the first solution"
         )
         rows["hops"] = (
-            f"mean {hops.mean():.2f}, most {hops.max()} (usual benchmarks: 1.1 to 1.5, most 4)"
+            f"mean {hops.mean():.2f}, most {hops.max()} (usual benchmarks have a mean below 2)"
         )
     return "\n\n".join(filter(None, (table(rows), _histogram(hops), _VERDICTS[report.step_like])))
 

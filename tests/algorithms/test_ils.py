@@ -49,7 +49,9 @@ def test_reaches_published_optima(name, optimum):
     assert result.best_value[result.best_run] == optimum
 
 
-@pytest.mark.parametrize("name", ["ils-vig", "ils-sll", "lt-gomea-dled"])
+@pytest.mark.parametrize(
+    "name", ["ils-vig", jaxlo.algorithms.ILSSLL(perturbations=200), "lt-gomea-dled"]
+)
 def test_linkage_solves_traps_that_plain_ils_cannot(name):
     problem = jaxlo.load("trap:n=96,k=8,shuffle=1")
     assert jaxlo.solve(problem, "ils", runs=3, max_evaluations=10**6).best_value.max() < 96

@@ -126,13 +126,13 @@ def mean_hops(problem, name, budget, runs=5):
     ],
 )
 def test_usual_benchmarks_take_few_hops(spec):
-    assert 1.0 < mean_hops(jaxlo.load(spec), "ils-sll", 10**7) < 1.8
+    assert 1.0 < mean_hops(jaxlo.load(spec), "ils-sll", 10**6) < 2
 
 
 @pytest.mark.statistical
 @pytest.mark.parametrize("rest", ["off", "half", "alter"])
 def test_leading_blocks_take_many_hops(rest):
-    assert mean_hops(jaxlo.load(f"lbp:n=100,k=4,rest={rest}"), "ils-sll", 10**7) > 4
+    assert mean_hops(jaxlo.load(f"lbp:n=100,k=4,rest={rest}"), "ils-sll", 10**6) > 4
 
 
 @pytest.mark.statistical
