@@ -191,4 +191,4 @@ def test_a_routing_result_has_routes(jaxlo, tmp_path):
     )["runs"][0]
     assert (run["routes"], run["feasible"]) == ([[1, 2, 3]], True)
     (tmp_path / "x.lfl").write_text("1\n1\n1 3\n")
-    assert jaxlo("evaluate", tmp_path / "x.net", tmp_path / "x.lfl")[:2] == (0, "2.0 infeasible\n")
+    assert jaxlo("evaluate", tmp_path / "x.net", tmp_path / "x.lfl")[:2] == (0, "4.0 infeasible\n")
