@@ -105,7 +105,9 @@ def hops(
     algorithm: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="By default ils-sll, or muppets for genes that are not binary."
+            metavar="NAME",
+            help="By default muppets if genes are not binary; else ils-sll and, if that is stuck, "
+            "lt-gomea with the same limits.",
         ),
     ] = None,
     settings: options.Settings = None,
@@ -161,6 +163,8 @@ def hops(
         print(hop_output.report_summary(instance, algorithm, result, report))
     if plot:
         report.draw(plot, f"{instance.name}, {algorithm}")
+    if "interrupted" in result.stop:
+        raise typer.Exit(130)
 
 
 @app.command("list")

@@ -50,10 +50,12 @@ def result_summary(problem: Problem, algorithm: str, result: Result) -> str:
     best, values, runs = result.best_run, result.best_value, len(result.stop)
     optimum = "" if problem.optimum is None else f", optimum {problem.optimum}"
     value = f"{values[best]}" + ("" if result.feasible[best] else " (infeasible)")
-    if runs > 1:
-        worst = values.min() if problem.direction == "max" else values.max()
-        value += f" in {np.sum(values == values[best])} of {runs} runs; "
-        value += f"median {np.median(values):.12g}, worst {worst}"
+    if runs > 1 and result.feasible[best]:
+        valid = values[result.feasible]
+        worst = valid.min() if problem.direction == "max" else valid.max()
+        value += f" in {np.sum(valid == values[best])} of {runs} runs; "
+        value += f"median {np.median(valid):.12g}, worst {worst}"
+        value += f"; {runs - len(valid)} infeasible" * (len(valid) < runs)
     stops = ", ".join(
         f"{stop} ({count})" if runs > 1 else stop
         for stop, count in Counter(result.stop.tolist()).most_common()

@@ -46,10 +46,11 @@ class Board:
         """`slots` is how many runs go on at once."""
         self.job = job
         self.records: list[Record] = []
-        self.interrupted = False
+        self.interrupted = False  # runs end as soon as they have a solution
+        self.abandoned = False  # there will be no result
         self.compile_seconds = compile_seconds
         self._slots = slots
-        self._lock = threading.Lock()
+        self._lock = threading.Condition()
         self._began = time.perf_counter() - compile_seconds
         self._compilers = 0
         self._compiling_since = 0.0
@@ -62,7 +63,7 @@ class Board:
         """The next waiting run, with an equal share of the time that is left."""
         now = self.search_seconds()
         with self._lock:
-            if not self.waiting:
+            if not self.waiting or self.abandoned:
                 return None
             record = Record(len(self.records))
             if self.job.time_limit is not None:
@@ -77,6 +78,11 @@ class Board:
             now = self._compiling_since if self._compilers else time.perf_counter()
             return now - self._began - self.compile_seconds
 
+    def wait_for_clock(self) -> None:
+        """No search may go on while the clock stands still."""
+        with self._lock:
+            self._lock.wait_for(lambda: not self._compilers)
+
     @contextmanager
     def compiling(self) -> Iterator[None]:
         with self._lock:
@@ -90,3 +96,4 @@ class Board:
                 self._compilers -= 1
                 if not self._compilers:
                     self.compile_seconds += time.perf_counter() - self._compiling_since
+                    self._lock.notify_all()

@@ -23,10 +23,10 @@ def runs_that_fit(layout: Layout, usable: int) -> int:
     """At least one, or else an error that says what one run would need."""
     needed = layout.bytes_per_run()
     if needed > usable:
+        advice = "use the algorithm 'ils' or 'anneal', whose memory is linear in the problem"
         raise InputError(
             f"one run would need {needed / 1e9:,.1f} GB of memory, and {usable / 1e9:,.1f} GB can "
-            "be used; use the algorithm 'ils', or GOMEA with linkage 'univariate' or subsets of "
-            "your own, whose memory does not grow with the square of the number of genes"
+            f"be used; {advice}{', and do not record solutions' * layout.record_solutions}"
         )
     return max(1, usable // (_ROOM_TO_GROW * needed))
 

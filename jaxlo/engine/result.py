@@ -52,7 +52,9 @@ def collect(board: Board, mode: str) -> Result:
     values = np.array([history.values[-1] for history in histories])
     solutions = np.array([record.best_solution for record in records], np.uint8)
     feasible = np.array([job.problem(run).feasible(x) for run, x in enumerate(solutions)])
-    merit = np.nan_to_num(job.problems[0].units.sign * values, nan=-np.inf)
+    merit = np.array([record.best_score for record in records])
+    if len(job.problems) > 1:  # each instance has a scale of its own
+        merit = np.nan_to_num(job.problems[0].units.sign * values, nan=-np.inf)
     return Result(
         best_value=values,
         best_solution=solutions,

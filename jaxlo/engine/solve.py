@@ -116,17 +116,22 @@ def _supervise(board: Board, workers: list[Worker], redraw: Callable[[Board], No
                     future.result()
                 redraw(board)
         finally:
-            board.interrupted = True  # after an error, this ends the other workers
+            board.abandoned = True  # after an error, this ends the other workers
 
 
 @contextmanager
 def _interruptible(board: Board) -> Iterator[None]:
-    """Let Ctrl-C end the runs instead of raising, unless the program has its own use for it."""
+    """Let the first Ctrl-C end the runs instead of raising, unless the program has a handler."""
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
-    signal.signal(signal.SIGINT, lambda *_: setattr(board, "interrupted", True))
+
+    def interrupt(*_: object) -> None:
+        board.interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, interrupt)
     try:
         yield
     finally:

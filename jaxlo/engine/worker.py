@@ -40,8 +40,9 @@ class Worker:
         with jax.enable_x64(True):
             self._state = self._put(jax.tree.map(_zeros, self._layout.state()))
             while True:
+                self._board.wait_for_clock()
                 fresh = self._fill_lanes()
-                if not any(self._records):
+                if not any(self._records) or self._board.abandoned:
                     return
                 self._grow(self._retire(self._advance(fresh)))
 

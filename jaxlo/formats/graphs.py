@@ -1,6 +1,7 @@
 """Readers for lists of `i j value`: MAXCUT graphs, Ising spin glasses and sparse QUBOs."""
 
 from collections.abc import Iterator
+from decimal import Decimal
 
 import numpy as np
 import scipy.sparse
@@ -43,8 +44,11 @@ def read_ising(source: Source) -> Problem:
             second.line, "the couplings cannot add up to this energy; is the file cut off?"
         )
     problem = ising_from_edges(size, ends, couplings)
-    # The energy is printed rounded, so it names the optimum only where energies are whole.
-    is_exact = problem.units.scale == 1 and abs(energy - round(energy)) < 0.1
+    # The energy is printed rounded, so it names the optimum only where energies are whole and
+    # its digits leave one choice. One that is not negative is a placeholder.
+    last_digit = 10.0 ** min(int(Decimal(second.cells[0].replace(",", ".")).as_tuple().exponent), 0)
+    is_whole = problem.units.scale == 1 and abs(energy - round(energy)) < 0.1
+    is_exact = is_whole and energy < 0 and size * last_digit <= 1
     return problem.replace(optimum=round(energy) if is_exact else None)
 
 

@@ -42,7 +42,7 @@ def read_routing(source: Source) -> Problem:
 
 def read_routes(source: Source, network: Network) -> list[list[int]]:
     """Any route for each demand, as nodes counted from 0."""
-    rows, count = source.data_rows(), len(network.demands)
+    rows, count = source.data_rows("#" if "c" in network.labels else "c"), len(network.demands)
     _lone(source, rows, "the network's number of demands", count, count)
     numbers = {str(label): node for node, label in enumerate(network.labels)}
     routes = []

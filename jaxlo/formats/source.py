@@ -52,12 +52,12 @@ class Source:
             if cells := (line.replace(self.separator, " ") if self.separator else line).split():
                 yield Row(number, cells)
 
-    def data_rows(self) -> Iterator[Row]:
+    def data_rows(self, comment_word: str = "c") -> Iterator[Row]:
         """The rows without a title above them, and without comment lines that start with c or %."""
         titles = _MOST_TITLE_LINES
         for row in self.rows():
             first = row.cells[0]
-            if first == "c" or first[0] == "%":
+            if first == comment_word or first[0] == "%":
                 continue
             if titles and not all(map(is_number, row.cells[:2])) and not is_number(first):
                 titles -= 1

@@ -18,6 +18,9 @@ from jaxlo.problems.base import Problem, alphabet_fields, pytree, static
 from jaxlo.problems.graphs import MOST_GENES
 from jaxlo.problems.units import Units, float_of, float_score
 
+# Penalties such as the lowest int64 are clipped, so that differences of scores cannot overflow.
+_LARGEST = 2**62 - 1
+
 
 @dataclasses.dataclass(frozen=True)
 class Traced:
@@ -46,7 +49,9 @@ class Function(Problem):
         value = _call(self.traced.jaxpr, self.constants, solution.astype(jnp.int32))
         if self.real:
             return float_score(self.sign * value)
-        return self.sign * value.astype(jnp.int64)
+        if value.dtype == jnp.uint64:
+            value = jnp.minimum(value, _LARGEST)
+        return self.sign * jnp.clip(value.astype(jnp.int64), -_LARGEST, _LARGEST)
 
     def magnitude(self, score: Array) -> Array:
         return float_of(score) if self.real else super().magnitude(score)

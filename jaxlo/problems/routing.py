@@ -191,9 +191,7 @@ def routing(network: Network, candidates: Sequence[Sequence[Route]]) -> Problem:
 
     # Each end of an arc loses at most the flow at that end, which is at most all the volume.
     bound = 2 * len(arcs) * float(network.volumes.sum(dtype=float))
-    useful = np.minimum(
-        network.capacities, network.volumes.sum() + network.capacities.dtype.type(1)
-    )
+    useful = np.minimum(network.capacities, int(network.volumes.sum()) + 1)
     amounts, scale = fixed_point(
         np.concatenate([network.volumes, useful]), bound * 2 ** (57 - _LOSS_BITS)
     )

@@ -1,4 +1,5 @@
 import importlib
+import threading
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import jaxlo
 from jaxlo import InputError
 from jaxlo.engine import job, memory
+from jaxlo.engine.board import Board
 from jaxlo.engine.layout import Layout
 from tests.support import outcome
 
@@ -104,3 +106,23 @@ def test_progress_goes_to_standard_error(capsys):
 def test_misuse_is_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         jaxlo.solve(**{"problem": TRAP} | arguments)
+
+
+@pytest.mark.parametrize(("direction", "penalty"), [("max", -(2**63)), ("min", 2**63 - 1)])
+def test_the_most_extreme_penalty_is_an_ordinary_value(direction, penalty):
+    problem = jaxlo.problems.from_function(
+        lambda x: jnp.where(x.all(), 0, penalty), 30, direction=direction
+    )
+    result = jaxlo.solve(problem, "ils", max_evaluations=9)
+    assert (abs(result.best_value[0]), result.nan_evaluations[0]) == (2**62 - 1, 0)
+
+
+def test_nothing_is_searched_while_the_clock_stands_still():
+    board, order = Board(job.make_job(TRAP, "ils", 1, 0, 9, None, None, None), 1), []
+    searcher = threading.Thread(target=lambda: (board.wait_for_clock(), order.append("search")))
+    with board.compiling():
+        searcher.start()
+        searcher.join(0.1)
+        order.append("compiled")
+    searcher.join()
+    assert order == ["compiled", "search"]

@@ -123,3 +123,11 @@ def test_a_graph_that_went_through_a_data_frame_gains_no_edge():
     )
     np.testing.assert_array_equal(clean.edges, variant.edges)
     assert len(variant.edges) == 2 * 4694
+
+
+@pytest.mark.parametrize(
+    ("energy", "optimum"), [("-0.50", -10), ("-0.5", None), ("0", None), ("0.50", None)]
+)
+def test_only_a_precise_negative_energy_is_an_optimum(load, energy, optimum):
+    pairs = "".join(f"{spin} {spin + 1} 1\n" for spin in range(1, 20, 2))
+    assert load(f"20\n{energy}\n{pairs}").optimum == optimum

@@ -212,3 +212,21 @@ def test_published_routings_score_their_values(name):
     assert values_in(path.with_suffix(".lfl"), problem) == [(value, True)]
     assert problem.alphabet.min() >= 16 and problem.alphabet.max() <= 252
     assert resolved_name("auto", problem) == "anneal"
+
+
+def test_decimal_volumes_fill_an_arc_exactly(load):
+    problem = load("3\n1\n2\n2 3.3 3 1000\n2\n0\n3\n1\n2 1\n", "2\n1\n1 2 1.1\n2\n1 2 2.2\n")
+    assert problem.feasible([0, 0])
+    assert problem.evaluate([0, 0]) == 2.3 / 2
+
+
+def test_the_best_of_infeasible_runs_has_the_least_overload(load):
+    problem = load(con=CON.replace("4 2 6", "4 2 60"))
+    result = jaxlo.solve(problem, "ils", runs=30, max_evaluations=1)
+    assert result.best_run == problem.scores(result.best_solution).argmax()
+
+
+def test_a_node_named_c_starts_no_comment(load, tmp_path):
+    problem = load(SNDLIB.replace(" C ", " c "), capacity=7)
+    (tmp_path / "x.lfl").write_text("3\n1\nA c\n2\nB A\n3\nc A B\n")
+    assert values_in(tmp_path / "x.lfl", problem) == [(problem.evaluate([0, 0, 0]), True)]
