@@ -78,6 +78,11 @@ def one_gene_each(genes: Array, words: int, width: int = 1) -> Array:
     return jnp.where(here, np.uint64(2**width - 1) << (first_bits & 63).astype(jnp.uint64), NONE)
 
 
+def with_bit(rows: Array, row: Array, bit: Array) -> Array:
+    """uint64 [rows, words] with one more bit set, in place."""
+    return loops.store(rows, (row, bit >> 6), loops.load(rows, row, bit >> 6) | single(bit & 63))
+
+
 def union(words: Array, axis: int = 0) -> Array:
     """The bitwise or along one axis."""
     return lax.reduce(words, words.dtype.type(0), lax.bitwise_or, (axis % words.ndim,))

@@ -183,6 +183,11 @@ def store_run(buffer: Array, index: tuple[Index, ...], values: Array) -> Array:
     return _write(buffer, values[(None,) * (buffer.ndim - 1)], index)
 
 
+def store_rows(buffer: Array, first: Index, rows: Array) -> Array:
+    """The buffer with `rows` [m, ...] along its first axis from `first` on, written in place."""
+    return _write(buffer, rows, (first,))
+
+
 def store_column(matrix: Array, column: Index, values: Array) -> Array:
     """`matrix` [rows, columns] with `values` [rows] in one column, written in place."""
     return _write(matrix, values[:, None], (0, column))

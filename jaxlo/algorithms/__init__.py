@@ -2,11 +2,26 @@
 
 from jaxlo.algorithms.anneal import Anneal
 from jaxlo.algorithms.base import Algorithm
+from jaxlo.algorithms.dsmga2 import DSMGA2
+from jaxlo.algorithms.ga import GA
 from jaxlo.algorithms.gomea import GOMEA
 from jaxlo.algorithms.ils import ILS
 from jaxlo.algorithms.ils_sll import ILSSLL
 from jaxlo.algorithms.ils_vig import ILSVIG
 from jaxlo.algorithms.muppets import MuPPetS
+from jaxlo.algorithms.p3 import P3
 from jaxlo.algorithms.presets import preset
 
-__all__ = ["GOMEA", "ILS", "ILSSLL", "ILSVIG", "Algorithm", "Anneal", "MuPPetS", "preset"]
+__all__ = [
+    "DSMGA2",
+    "GA",
+    "GOMEA",
+    "ILS",
+    "ILSSLL",
+    "ILSVIG",
+    "P3",
+    "Algorithm",
+    "Anneal",
+    "MuPPetS",
+    "preset",
+]

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo.errors import InputError
+from jaxlo.errors import InputError, whole_number
 from jaxlo.ledger import Ledger
 from jaxlo.problems.base import Problem
 
@@ -65,8 +65,34 @@ class Algorithm(ABC):
         """The memory that a step needs beside the state."""
         return 0
 
+    def statistics(self, state: Any) -> dict[str, Array]:
+        """Scalars about a run, for `Result.statistics`."""
+        return {}
+
 
 def check_switches(settings: object, *names: str) -> None:
     for name in names:
         if not isinstance(getattr(settings, name), bool):
             raise InputError(f"{name} must be true or false, not {getattr(settings, name)!r}")
+
+
+def check_counts(settings: object, **least: int) -> None:
+    """Also turns a setting such as 1e3 into an int."""
+    for name, bound in least.items():
+        object.__setattr__(
+            settings, name, whole_number(name, getattr(settings, name), bound, 2**30)
+        )
+
+
+def check_fit(initial_count: int, population_size: int) -> None:
+    if initial_count > population_size:
+        raise InputError(
+            f"{initial_count} initial solutions do not fit a population of {population_size}"
+        )
+
+
+def check_binary(method: str, problem: Problem, most_genes: int) -> None:
+    if not problem.binary:
+        raise InputError(f"{method} needs binary genes, and {problem.name} has other alphabets")
+    if problem.size > most_genes:
+        raise InputError(f"{method} takes up to {most_genes} genes; use the algorithm 'ils'")

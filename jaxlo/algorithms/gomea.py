@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlo import bits, loops, rng
-from jaxlo.algorithms.base import Algorithm, Capacity, check_switches
+from jaxlo.algorithms.base import Algorithm, Capacity, check_counts, check_fit, check_switches
 from jaxlo.algorithms.modelling import TREES, Model, Modelling, Source
 from jaxlo.algorithms.populations import Populations
 from jaxlo.algorithms.pyramid import Pyramid, next_level
@@ -21,7 +21,8 @@ from jaxlo.operators.climbing import Climb, climb_further, longest_climb
 from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.donors import Donors
 from jaxlo.operators.mixing import Mixing, optimal_mixing
-from jaxlo.operators.pools import Pools
+from jaxlo.operators.pools import Pools, first_blocks
+from jaxlo.operators.start import random_or_initial
 from jaxlo.problems.base import Problem
 
 _LANES = 16  # individuals that climb and mix side by side; part of the algorithm's definition
@@ -72,28 +73,22 @@ class GOMEA(Algorithm):
         )
         if not isinstance(self.threshold, numbers.Real) or not 0 <= self.threshold <= 1:
             raise InputError(f"threshold must be a number from 0 to 1, not {self.threshold!r}")
-        self._set(
-            "max_generations", whole_number("max_generations", self.max_generations, 1, 2**30)
-        )
+        check_counts(self, max_generations=1)
         if self.population_size is not None:
             if self._is_pyramid:
                 raise InputError(f"the scheme {self.scheme} has no population_size")
-            self._set(
-                "population_size", whole_number("population_size", self.population_size, 2, 2**30)
-            )
+            check_counts(self, population_size=2)
         if isinstance(self.linkage, str):
             check_choice("linkage", self.linkage, (*TREES, "univariate"))
         else:
-            self._set("linkage", _checked_subsets(self.linkage))
+            object.__setattr__(self, "linkage", _checked_subsets(self.linkage))
         if self.conditional and self.linkage not in TREES:
             raise InputError("CGOM needs linkage 'tree', 'dled' or 'graph'; set conditional=false")
 
     def check(self, problem: Problem, initial_count: int) -> None:
         self._modelling.check(problem)
-        if self.scheme == "single" and initial_count > self._first_size:
-            raise InputError(
-                f"{initial_count} initial solutions do not fit a population of {self._first_size}"
-            )
+        if self.scheme == "single":
+            check_fit(initial_count, self._first_size)
 
     def init(
         self,
@@ -146,13 +141,13 @@ class GOMEA(Algorithm):
         """Blocks of 64 solutions, and pyramid levels."""
         if self.scheme == "single":
             return 2 * bits.word_count(self._first_size) + 2, 1
-        blocks = max(2048 // problem.words, 256)
+        blocks = first_blocks(problem.words)
         if self.scheme == "ims":
             return max(blocks, 8 * bits.word_count(self._first_size)), 1
         return blocks, _FIRST_LEVELS
 
     def full(self, state: State) -> Array:
-        no_block = state.pools.taken + 2 > len(state.pools.columns)
+        no_block = state.pools.are_full
         if not self._is_pyramid:
             return jnp.stack([no_block, jnp.bool_(False)])
         levels = len(state.pools.sizes) - self._scheme.pool_count(0)
@@ -162,10 +157,8 @@ class GOMEA(Algorithm):
         return capacity[0] * (8 if full[0] else 1), capacity[1] * (2 if full[1] else 1)
 
     def essentials(self, state: Any) -> State:
-        pools = state.pools._replace(
-            genomes=None, scores=None, stalls=None, columns=None, pages=None
-        )
-        return state._replace(pools=pools, model=state.model._replace(counts=None))
+        model = state.model._replace(counts=None)
+        return state._replace(pools=state.pools.essentials(), model=model)
 
     def scratch_bytes(self, problem: Problem) -> int:
         return self._modelling.scratch_bytes(problem)
@@ -188,11 +181,8 @@ class GOMEA(Algorithm):
     def _sample(self, problem: Problem, state: State, key: Array) -> State:
         lanes = jnp.arange(self._lanes, dtype=jnp.int32)
         present = state.done + lanes < state.round.size
-        solutions = rng.solution(rng.fold(key, lanes), problem.alphabet)
+        solutions = random_or_initial(problem, state.initial, state.created + lanes, key)
         if given := len(state.initial):
-            numbers = state.created + lanes
-            starts = loops.gather(state.initial, jnp.minimum(numbers, given - 1))
-            solutions = jnp.where((numbers < given)[:, None], starts, solutions)
             state = state._replace(
                 created=jnp.minimum(state.created + jnp.sum(present, dtype=jnp.int32), given)
             )
@@ -288,9 +278,6 @@ class GOMEA(Algorithm):
         return Modelling(
             linkage, self.similarity == "nmi", self.filtered, threshold, self.tournament
         )
-
-    def _set(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, value)
 
 
 def _cohort_key(state: State) -> Array:

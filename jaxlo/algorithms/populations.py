@@ -15,7 +15,7 @@ from jaxlo.operators.pools import Pools
 from jaxlo.problems.base import Problem
 
 _TURNS_FOR_ONE_OF_THE_NEXT = 4
-_MOST_POPULATIONS = 32  # the last would have over 2^32 members, which no memory holds
+MOST_POPULATIONS = 32  # the last would have over 2^32 members, which no memory holds
 
 
 class Schedule(NamedTuple):
@@ -29,13 +29,13 @@ class Schedule(NamedTuple):
 
     @classmethod
     def first(cls) -> "Schedule":
-        none = jnp.zeros(_MOST_POPULATIONS, jnp.int32)
-        means = jnp.full(_MOST_POPULATIONS, -jnp.inf)
+        none = jnp.zeros(MOST_POPULATIONS, jnp.int32)
+        means = jnp.full(MOST_POPULATIONS, -jnp.inf)
         return cls(jnp.int32(0), jnp.int32(1), none != 0, none, means)
 
     def after_turn(self, was_creation: Array, mean: Array, ended: Array) -> "Schedule":
         """Move on from the present population. If `created` grows, the next turn creates one."""
-        places = jnp.arange(_MOST_POPULATIONS, dtype=jnp.int32)
+        places = jnp.arange(MOST_POPULATIONS, dtype=jnp.int32)
         means = store(self.means, self.present, mean)
         alive = store(self.alive, self.present, ~ended)
         larger = places[None, :] > places[:, None]
@@ -74,7 +74,7 @@ class Populations:
     reuses_counts: bool = False
 
     def pool_count(self, levels: int) -> int:
-        return 2 * _MOST_POPULATIONS if self.interleaved else 2
+        return 2 * MOST_POPULATIONS if self.interleaved else 2
 
     def start(self, blocks: int) -> tuple[Notes, Round]:
         return Notes(Schedule.first(), jnp.float64(0)), Round.of_creation(self.first_size, 0)

@@ -5,11 +5,14 @@ from typing import Any
 
 from jaxlo.algorithms.anneal import Anneal
 from jaxlo.algorithms.base import Algorithm
+from jaxlo.algorithms.dsmga2 import DSMGA2
+from jaxlo.algorithms.ga import GA
 from jaxlo.algorithms.gomea import GOMEA
 from jaxlo.algorithms.ils import ILS
 from jaxlo.algorithms.ils_sll import ILSSLL
 from jaxlo.algorithms.ils_vig import ILSVIG
 from jaxlo.algorithms.muppets import MuPPetS
+from jaxlo.algorithms.p3 import P3
 from jaxlo.errors import InputError, check_choice
 from jaxlo.problems.base import Problem
 
@@ -40,6 +43,10 @@ PRESETS: dict[str, tuple[Algorithm, str]] = {
     "cgomea-p3mi": (dataclasses.replace(_P3MI, conditional=True), _CONDITIONAL),
     "lt-gomea": (_LT, "the earlier linkage-tree GOMEA"),
     "lt-gomea-dled": (dataclasses.replace(_LT, linkage="dled"), "the same with empirical linkage"),
+    "p3": (P3(), "Goldman and Punch's original pyramid"),
+    "dsmga2": (DSMGA2(), "DSMGA-II with two-edge linkage; one population"),
+    "dsmga2-ims": (DSMGA2(scheme="ims"), "the same with interleaved populations"),
+    "ga": (GA(), "a hybrid GA, with blind, partition or Bayesian partition crossover"),
     "muppets": (MuPPetS(), "one template, improved by messy partial solutions"),
     "ils": (ILS(), "iterated local search; suits very large sparse problems"),
     "ils-sll": (ILSSLL(), "ILS that perturbs the subsets of a linkage tree"),

@@ -33,6 +33,8 @@ def result_json(problem: Problem, algorithm: str, result: Result) -> str:
     ]
     for entry, routes in zip(runs, result.routes or (), strict=False):
         entry["routes"] = routes
+    for run, entry in enumerate(runs * bool(result.statistics)):
+        entry["statistics"] = {name: _number(all_[run]) for name, all_ in result.statistics.items()}
     return json.dumps(
         {
             "problem": problem_fields(problem),
@@ -72,6 +74,8 @@ def result_summary(problem: Problem, algorithm: str, result: Result) -> str:
         "stopped by": stops,
         "seconds": f"{result.search_seconds:.2f} searching, {result.compile_seconds:.2f} compiling",
     }
+    for name, found in result.statistics.items():
+        rows[name.replace("_", " ")] = f"{found.mean():.6g}" + " (mean)" * (runs > 1)
     return table(rows)
 
 

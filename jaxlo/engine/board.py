@@ -26,6 +26,7 @@ class Record:
     nans: int = 0
     best_score: int = UNSCORED
     best_solution: np.ndarray | None = None  # uint8 [n]
+    statistics: dict[str, float] = dataclasses.field(default_factory=dict)
     history: list[np.ndarray] = dataclasses.field(default_factory=list)  # int64 [rows, 2] each
     solutions: list[np.ndarray] = dataclasses.field(default_factory=list)  # uint8 [rows, n] each
 
@@ -37,6 +38,7 @@ class Record:
             counters.nans,
             Stop(counters.stop),
         )
+        self.statistics = report.statistics
         if counters.improvements:
             self.history.append(report.history)
 

@@ -117,7 +117,10 @@ def _checked_initial(
     problems: tuple[Problem, ...], initial: ArrayLike | None, runs: int
 ) -> np.ndarray:
     if initial is None:
-        return np.zeros((1, 0, problems[0].size), np.uint8)
+        safe = [problem.feasible_start() for problem in problems]
+        if any(start is None for start in safe):
+            return np.zeros((1, 0, problems[0].size), np.uint8)
+        return np.array(safe)[:, None]
     starts = problems[0].check_solutions(initial)
     if starts.ndim > 3 or (starts.ndim == 3 and len(starts) != runs):
         raise InputError(

@@ -45,6 +45,7 @@ class Report(NamedTuple):
 
     counters: Counters
     full: np.ndarray  # bool [buffers]
+    statistics: dict[str, float]
     best_solution: np.ndarray  # uint8 [n]
     history: np.ndarray  # int64 [improvements, 2]
 
@@ -105,15 +106,22 @@ class Layout:
 
     def read_report(self, packed: np.ndarray) -> Report:
         flags_at = len(Counters._fields)
-        solution_at = flags_at + len(self.capacity)
+        statistics_at = flags_at + len(self.capacity)
+        solution_at = statistics_at + len(self._statistics)
+        statistics = packed[statistics_at:solution_at].view(np.float64).tolist()
         history_at = solution_at + self.problem.size
         counters = Counters(*packed[:flags_at].tolist())
         return Report(
             counters,
-            packed[flags_at:solution_at] != 0,
+            packed[flags_at:statistics_at] != 0,
+            dict(zip(self._statistics, statistics, strict=True)),
             packed[solution_at:history_at].astype(np.uint8),
             packed[history_at : history_at + 2 * counters.improvements].reshape(-1, 2).copy(),
         )
+
+    @functools.cached_property
+    def _statistics(self) -> list[str]:
+        return _statistic_names(dataclasses.replace(self, lanes=None, shared_problem=True))
 
     def _init(self, problem: Problem, packed_order: Array, initial: Array) -> Any:
         order = Order(*packed_order)
@@ -163,7 +171,17 @@ class Layout:
             ledger.improvements,
             steps,
         )
-        parts = (*counters, algorithm.full(state), ledger.best_solution, ledger.history)
+        statistics = (
+            jax.lax.bitcast_convert_type(jnp.float64(value), jnp.int64)
+            for _, value in sorted(algorithm.statistics(state).items())
+        )
+        parts = (
+            *counters,
+            algorithm.full(state),
+            *statistics,
+            ledger.best_solution,
+            ledger.history,
+        )
         report = jnp.concatenate([part.astype(jnp.int64).reshape(-1) for part in parts])
         return state._replace(ledger=ledger._replace(improvements=jnp.int32(0))), report
 
@@ -179,3 +197,8 @@ class Layout:
 @functools.lru_cache(256)
 def _run_state(layout: Layout) -> Any:
     return jax.eval_shape(layout._init, layout.problem, *layout._run_inputs())
+
+
+@functools.lru_cache(256)
+def _statistic_names(layout: Layout) -> list[str]:
+    return sorted(jax.eval_shape(layout.algorithm.statistics, layout.state()))

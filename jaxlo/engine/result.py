@@ -38,6 +38,8 @@ class Result:
     mode: str
     compile_seconds: float
     search_seconds: float
+    # What else the algorithm records, such as the GA's rates: each float64 [runs].
+    statistics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
 def collect(board: Board, mode: str) -> Result:
@@ -70,6 +72,10 @@ def collect(board: Board, mode: str) -> Result:
         mode=mode,
         compile_seconds=board.compile_seconds,
         search_seconds=seconds,
+        statistics={
+            name: np.array([record.statistics[name] for record in records])
+            for name in records[0].statistics
+        },
     )
 
 

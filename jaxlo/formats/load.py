@@ -11,10 +11,11 @@ from pathlib import Path
 from jaxlo.errors import FileError, InputError, check_choice
 from jaxlo.formats.dimacs import dimacs_rows, read_cnf
 from jaxlo.formats.graphs import read_ising, read_maxcut, read_sparse
+from jaxlo.formats.knapsack import read_knapsack
 from jaxlo.formats.nk import read_nk
 from jaxlo.formats.routing import read_routing
 from jaxlo.formats.sndlib import is_sndlib, read_sndlib
-from jaxlo.formats.source import Source
+from jaxlo.formats.source import Row, Source
 from jaxlo.formats.specs import GENERATORS, from_spec
 from jaxlo.problems.base import Problem
 
@@ -24,6 +25,7 @@ READERS: dict[str, Callable[[Source], Problem]] = {
     "ising": read_ising,
     "cnf": read_cnf,
     "sparse": read_sparse,
+    "knapsack": read_knapsack,
     "routing": read_routing,
     "sndlib": read_sndlib,
 }
@@ -84,13 +86,13 @@ def _detect(source: Source) -> str:
         return kind
     head = list(itertools.islice(source.data_rows(), 3))
     widths = [sum(cell.lower() != "nan" for cell in row.cells) for row in head]
+    if widths[:3] == [1, 1, 2] or (widths[:2] == [2, 2] and not _is_table(head)):
+        return "knapsack"
     if widths == [1, 1, 1]:
         return "routing"
     if widths[:2] in ([1, 1], [2, 1]):
         return "ising"
-    if widths[::2] == [2, 2] and str(len(head[2].cells[0])) == head[1].cells[0] == str(
-        widths[1] - 1
-    ):
+    if widths[::2] == [2, 2] and _is_table(head):
         return "nk"
     if widths[:1] == [2]:
         on_diagonal = (
@@ -100,3 +102,10 @@ def _detect(source: Source) -> str:
     raise source.error(
         first.line, f"this is not how any known format begins; name one of {', '.join(READERS)}"
     )
+
+
+def _is_table(head: list[Row]) -> bool:
+    """Whether k and k genes, and then k bits, follow the header."""
+    if len(head) < 3 or set(head[2].cells[0]) - {"0", "1"}:
+        return False
+    return str(len(head[2].cells[0])) == head[1].cells[0] == str(len(head[1].cells) - 1)

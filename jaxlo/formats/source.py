@@ -68,6 +68,13 @@ class Source:
     def error(self, line: int | None, cause: str) -> FileError:
         return FileError(f"{self.path}, line {line}: {cause}" if line else f"{self.path}: {cause}")
 
+    def width(self, row: Row) -> int:
+        """The number of cells, without a data frame's padding."""
+        count = len(row.cells)
+        while count > 1 and row.cells[count - 1].lower() == "nan":
+            count -= 1
+        return count
+
     def expect(self, row: Row, count: int, what: str) -> list[str]:
         """The row's cells, if there are `count` of them."""
         cells = row.cells

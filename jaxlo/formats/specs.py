@@ -20,6 +20,8 @@ GENERATORS: dict[str, Callable[..., Problem]] = {
     "spin-glass": benchmarks.spin_glass,
     "max3sat": benchmarks.max3sat,
     "nk": benchmarks.nk,
+    "knapsack": benchmarks.random_knapsack,
+    "unitation-trap": benchmarks.unitation_trap,
     "lbp": step_benchmarks.lbp,
     "bimtrap": step_benchmarks.bimtrap,
     "mk": step_benchmarks.mk,

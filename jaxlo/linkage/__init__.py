@@ -1,5 +1,6 @@
 """Linkage models: pure functions from solutions to similarities, trees and families of subsets."""
 
+from jaxlo.linkage.bayesian import Network, bayesian_network
 from jaxlo.linkage.dled import Survey
 from jaxlo.linkage.family import (
     Family,
@@ -14,8 +15,10 @@ from jaxlo.linkage.tree import Tree, linkage_tree
 __all__ = [
     "ONE",
     "Family",
+    "Network",
     "Survey",
     "Tree",
+    "bayesian_network",
     "given_family",
     "linkage_tree",
     "mutual_information",

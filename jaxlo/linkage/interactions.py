@@ -40,11 +40,7 @@ class LearnedGraph(NamedTuple):
         comparable = (load(self.tried, gene) == self.changes - 1) & (gene != self.changed)
 
         def link(rows: Array) -> Array:
-            for one, other in ((gene, self.changed), (self.changed, gene)):
-                rows = store(
-                    rows, (one, other >> 6), load(rows, one, other >> 6) | bits.single(other & 63)
-                )
-            return rows
+            return bits.with_bit(bits.with_bit(rows, gene, self.changed), self.changed, gene)
 
         differs = jnp.isfinite(load(self.deltas, gene)) & (
             abs(delta - load(self.deltas, gene)) > noise

@@ -17,7 +17,7 @@ from jaxlo.xla import read_now
 
 ONE = 2**26
 OWN = -1  # on the diagonal: a gene is not its own neighbour
-_BIT = 2**26  # the entropy tables' unit
+BIT = 2**26  # the entropy tables' unit
 _FEW_ROWS = 64
 
 
@@ -90,7 +90,7 @@ def from_members(
         )
         return sums + gather(both_tables, counts + jnp.where(by_cell, 0, most + 1))
 
-    both_tables = np.concatenate([table, _logs(most)])
+    both_tables = np.concatenate([table, logs(most)])
     probes = jnp.minimum(total, alphabet**2)
     sums = loops.for_range(0, probes, add_probe, jnp.zeros((size, size), jnp.int64))
     joint = loops.load(table, total) - sums
@@ -121,7 +121,7 @@ def from_shared_terms(shared: Array) -> Array:
 def _similarity(entropy: Array, joint: Array, total: Index, normalised: bool) -> Array:
     """From entropies int64 [n] and [n, n], each multiplied by the number of rows."""
     shared = entropy[:, None] + entropy[None, :] - joint
-    return _ratio(shared, joint if normalised else jnp.int64(total) * _BIT)
+    return _ratio(shared, joint if normalised else jnp.int64(total) * BIT)
 
 
 def _ratio(part: Array, whole: Array) -> Array:
@@ -146,46 +146,46 @@ def _few_rows_table(normalised: bool) -> tuple[np.ndarray, np.ndarray]:
     Where the first gene has a ones in N rows, the block at starts[N, a] is indexed by the second
     gene's ones inside those a rows, and then by its ones outside them.
     """
-    logs = _count_logs(_FEW_ROWS)
+    sums = _count_logs(_FEW_ROWS)
     starts, blocks, length = np.zeros((_FEW_ROWS + 1, _FEW_ROWS + 1), np.int32), [], 0
     for total in range(1, _FEW_ROWS + 1):
-        entropy = logs[total] - logs[: total + 1] - logs[total::-1]
+        entropy = sums[total] - sums[: total + 1] - sums[total::-1]
         for ones in range(total + 1):
             inside, outside = np.ogrid[: ones + 1, : total - ones + 1]
             joint = (
-                logs[total]
-                - logs[inside]
-                - logs[ones - inside]
-                - logs[outside]
-                - logs[total - ones - outside]
+                sums[total]
+                - sums[inside]
+                - sums[ones - inside]
+                - sums[outside]
+                - sums[total - ones - outside]
             )
             shared = entropy[ones] + entropy[inside + outside] - joint
-            whole = np.maximum(joint, 1) if normalised else np.int64(total * _BIT)
+            whole = np.maximum(joint, 1) if normalised else np.int64(total * BIT)
             blocks.append((shared.astype(np.float32) / whole.astype(np.float32)).ravel())
             starts[total, ones], length = length, length + shared.size
     return starts, np.maximum(np.concatenate(blocks) * np.float32(ONE), 0).astype(np.int32)
 
 
 @functools.cache
-def _logs(most: int) -> np.ndarray:
+def logs(most: int) -> np.ndarray:
     """int64 [most + 1]: log2 c, and 0 for c = 0.
 
     Each is the sum of its prime factors' rounded logs, so log ab = log a + log b exactly, and
     independent genes have a mutual information of exactly 0.
     """
-    logs = np.zeros(most + 1, np.int64)
+    table = np.zeros(most + 1, np.int64)
     composite = np.zeros(most + 1, bool)
     for number in range(2, int(most**0.5) + 1):
         if not composite[number]:
             composite[number * number :: number] = True
     for prime in np.flatnonzero(~composite)[2:].tolist():
-        power, log = prime, round(np.log2(prime) * _BIT)
+        power, log = prime, round(np.log2(prime) * BIT)
         while power <= most:
-            logs[power::power] += log
+            table[power::power] += log
             power *= prime
-    return logs
+    return table
 
 
 def _count_logs(most: int) -> np.ndarray:
     """int64 [most + 1]: c log2 c."""
-    return np.arange(most + 1) * _logs(most)
+    return np.arange(most + 1) * logs(most)

@@ -4,6 +4,17 @@ from jaxlo.operators.climbing import Climb, climb_further
 from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.donors import Donors
 from jaxlo.operators.mixing import Mixing, optimal_mixing
+from jaxlo.operators.partition import bayesian_crossover, partition_crossover
 from jaxlo.operators.pools import Pools
 
-__all__ = ["Climb", "Cohort", "Donors", "Mixing", "Pools", "climb_further", "optimal_mixing"]
+__all__ = [
+    "Climb",
+    "Cohort",
+    "Donors",
+    "Mixing",
+    "Pools",
+    "bayesian_crossover",
+    "climb_further",
+    "optimal_mixing",
+    "partition_crossover",
+]

@@ -33,6 +33,11 @@ class Cohort(NamedTuple):
         )
 
     @classmethod
+    def of(cls, individual: Individual) -> "Cohort":
+        genome, score, stalls = individual
+        return cls(genome[:, None], score[None], stalls[None], jnp.ones(1, bool))
+
+    @classmethod
     def evaluated(
         cls, problem: Problem, solutions: Array, present: Array, ledger: Ledger
     ) -> tuple["Cohort", Ledger]:
@@ -45,6 +50,13 @@ class Cohort(NamedTuple):
     def remembering(self, problem: Problem) -> "Cohort":
         """Ready for `try_changes`."""
         return self._replace(memory=problem.remember(self.genomes))
+
+    def overlaid(self, other: "Cohort") -> "Cohort":
+        """With the genomes and scores of the lanes that are present in the other."""
+        return self._replace(
+            genomes=jnp.where(other.present[None, :], other.genomes, self.genomes),
+            scores=jnp.where(other.present, other.scores, self.scores),
+        )
 
     def individual(self, lane: Array) -> Individual:
         return Individual(

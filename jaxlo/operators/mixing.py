@@ -22,6 +22,7 @@ class Mixing:
     exhaustive_donors: bool = True
     forced_improvement: bool = False
     random_order: bool = True
+    strict_elitist: bool = True  # whether the best solution refuses changes that are only as good
 
 
 class _Offspring(NamedTuple):
@@ -46,6 +47,7 @@ def optimal_mixing(
     """Improve each individual of a cohort with the donors' genes, a subset at a time."""
     mixing_key, forcing_key = rng.split(key)
     is_elitist = ~bits.any_set(parents.genomes ^ problem.pack(ledger.best_solution)[:, None])
+    is_elitist &= settings.strict_elitist
     # On the other bits all donors and all lanes agree, so no search need look at them.
     contested = bits.union(
         jnp.where(parents.present[None, :], donors.contested(parents.genomes), bits.NONE), axis=1

@@ -4,12 +4,12 @@ Pools take blocks of 64 slots as they fill, so one compiled program serves every
 Each block is stored twice: by solution, to copy genes, and by gene, to search and count them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import bits
+from jaxlo import bits, loops
 from jaxlo.bits import WORD
 from jaxlo.loops import Index, load, store
 from jaxlo.operators.cohort import Cohort, Individual
@@ -40,6 +40,18 @@ class Pools(NamedTuple):
             ones=jnp.zeros((pools, words), jnp.uint64),
             zeros=jnp.zeros((pools, words), jnp.uint64),
             taken=jnp.int32(0),
+        )
+
+    @property
+    def are_full(self) -> Array:
+        """bool []: whether a step could run out of blocks."""
+        return self.taken + 2 > len(self.columns)
+
+    def essentials(self) -> Any:
+        """With None for the buffers that are written before they are read."""
+        unread: Any = None
+        return self._replace(
+            genomes=unread, scores=unread, stalls=unread, columns=unread, pages=unread
         )
 
     def size(self, pool: Index) -> Array:
@@ -89,6 +101,27 @@ class Pools(NamedTuple):
             taken=self.taken + needs_block,
         )
 
+    def replace(self, slot: Array, old: Cohort, new: Cohort) -> "Pools":
+        """Change the members from a slot on. `ones` and `zeros` are not brought up to date."""
+        changes = old.genomes ^ new.genomes
+
+        def update(bit: Array, columns: Array) -> Array:
+            flipped = bits.lane_bits(bits.field(changes, bit) != 0) << (slot & 63).astype(
+                jnp.uint64
+            )
+            return store(columns, (slot >> 6, bit), load(columns, slot >> 6, bit) ^ flipped)
+
+        return self._replace(
+            genomes=loops.store_rows(self.genomes, slot, new.genomes.T),
+            scores=loops.store_rows(self.scores, slot, new.scores),
+            columns=bits.for_each_set(bits.union(changes, axis=1), update, self.columns),
+        )
+
     def clear(self, pool: Index) -> "Pools":
         """Empty a pool. It keeps its blocks for its next members."""
         return self._replace(sizes=store(self.sizes, pool, 0))
+
+
+def first_blocks(words: int) -> int:
+    """Enough for most runs, so that few have to grow and compile again."""
+    return max(2048 // words, 256)

@@ -1,4 +1,4 @@
-"""Where a search on a single solution begins."""
+"""Where a search begins."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,3 +25,12 @@ def first_evaluations(
         return ledger.count(score, solution).keep(solution, score)
 
     return loops.for_range(0, len(starts), evaluate, ledger, proceed=lambda ledger: ledger.running)
+
+
+def random_or_initial(problem: Problem, initial: Array, numbers: Array, key: Array) -> Array:
+    """uint8 [lanes, n]: the initial solutions with these numbers, and past the last random ones."""
+    solutions = rng.solution(rng.fold(key, jnp.arange(len(numbers))), problem.alphabet)
+    if not len(initial):
+        return solutions
+    starts = loops.gather(initial, jnp.minimum(numbers, len(initial) - 1))
+    return jnp.where((numbers < len(initial))[:, None], starts, solutions)

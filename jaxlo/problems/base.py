@@ -68,6 +68,7 @@ class Problem(ABC):
 
     has_structure: ClassVar[bool] = False  # whether the interaction graph is known
     has_deltas: ClassVar[bool] = False  # whether changing a gene costs less than a full evaluation
+    has_partials: ClassVar[bool] = False  # whether `share` estimates a component's value for BPX
 
     @property
     def size(self) -> int:
@@ -139,6 +140,10 @@ class Problem(ABC):
         """Whether a solution uint8 [n] meets the constraints, if the problem has any."""
         return True
 
+    def feasible_start(self) -> np.ndarray | None:
+        """uint8 [n]: a solution that meets the constraints, where a random one seldom would."""
+        return None
+
     # Traced from here on.
 
     @abstractmethod
@@ -194,6 +199,10 @@ class Problem(ABC):
         """Visit the genes that may interact with `gene`. Some may come twice, or be `gene`."""
         return loops.for_range(0, self.size, body, carry)
 
+    def for_each_link(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
+        """The same, and `body` is also told whether the interaction graph has that edge."""
+        return self.for_each_neighbour(gene, lambda g, c: body(g, jnp.bool_(True), c), carry)
+
     def assign_and_visit(
         self, tracker: Tracker, gene: Array, value: Array, body: Callable[[Array, T], T], carry: T
     ) -> tuple[Tracker, T]:
@@ -203,6 +212,14 @@ class Problem(ABC):
     def shared_terms(self) -> Array:
         """int32 [n, n]: how many subfunctions hold both genes."""
         raise InputError("a black box has no interaction graph to build a tree from")
+
+    def share(self, solution: Array, gene: Array) -> Array:
+        """int64 []: what a gene adds to the partial evaluation of its component."""
+        raise InputError(f"{self.name} has no partial evaluation")
+
+    def partial_score(self, shares: Array) -> Array:
+        """int64 []: the partial evaluation of a component, from the sum of its genes' shares."""
+        return shares
 
     def score_lanes(self, genomes: Array, asked: Array) -> Array:
         """uint64 [words, lanes] -> int64 [lanes]. Only the lanes `asked` need a true score."""

@@ -2,13 +2,17 @@
 
 import dataclasses
 import math
+import numbers
 
 import numpy as np
 
 from jaxlo.errors import InputError, check_choice, whole_number
+from jaxlo.problems.additive import fields_of
 from jaxlo.problems.base import Problem
 from jaxlo.problems.hiff import hierarchy
+from jaxlo.problems.knapsack import knapsack
 from jaxlo.problems.pairwise import ising_from_edges, maxcut
+from jaxlo.problems.partials import NKLandscape, UnitationTrap
 from jaxlo.problems.tables import from_clauses, from_tables, from_unitation
 
 _MOST_GENERATED = 10**7  # genes
@@ -57,13 +61,38 @@ def nk(
         offsets = np.tile(np.arange(k + 1), (n, 1))
     else:
         offsets = np.hstack([np.zeros((n, 1), int), 1 + _samples(random, n, n - 1, k)])
-    total = _random_tables((np.arange(n)[:, None] + offsets) % n, genes, random)
+    tables = _random_tables((np.arange(n)[:, None] + offsets) % n, genes, random)
+    total = NKLandscape(**fields_of(tables), own_terms=np.argsort(genes).astype(np.int32))
     assert total.units.scale is not None
     units = dataclasses.replace(total.units, scale=total.units.scale * n)
     if total.optimum is None:
         return total.replace(units=units)
     best = units.value(total.units.threshold(total.optimum)).item()
     return total.replace(units=units, optimum=best)
+
+
+def random_knapsack(
+    n: int, seed: int = 0, penalty: str = "none", shuffle: int | None = None
+) -> Problem:
+    """Weights from 5 to 20 and profits from 40 to 100, with room for half of all the weight."""
+    items, random = np.argsort(places(n, shuffle)), generator(seed)
+    weights, profits = random.integers(5000, 20_001, n), random.integers(40_000, 100_001, n)
+    capacity = weights.sum() / 2000
+    return knapsack(profits[items] / 1000, weights[items] / 1000, capacity, penalty=penalty)
+
+
+def unitation_trap(
+    n: int, a: float = 0.8, z: int | None = None, shuffle: int | None = None
+) -> Problem:
+    """One trap over all genes: from a at no ones down to 0 at z ones (n - 2), and up to 1."""
+    genes = places(whole_number("n", n, 3), shuffle)
+    z = whole_number("z", n - 2 if z is None else z, 1, n - 1)
+    if isinstance(a, bool) or not isinstance(a, numbers.Real) or not 0 <= a <= 1:
+        raise InputError(f"a must be a number from 0 to 1, not {a!r}")
+    values = [a * ((z - u) / z) if u <= z else (u - z) / (n - z) for u in range(n + 1)]
+    return UnitationTrap(**fields_of(from_unitation([(genes[None], values)], n))).replace(
+        optimum=1.0
+    )
 
 
 def maxcut_torus(n: int, seed: int = 0, shuffle: int | None = None) -> Problem:

@@ -119,6 +119,9 @@ class SparseQuadratic(Quadratic):
     def for_each_neighbour(self, gene: Array, body: Callable[[Array, T], T], carry: T) -> T:
         return self._for_each_edge(gene, lambda other, _, c: body(other, c), carry)
 
+    def for_each_link(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
+        return self._for_each_edge(gene, lambda g, weight, c: body(g, weight != 0, c), carry)
+
     def assign_and_visit(
         self, tracker: Tracker, gene: Array, value: Array, body: Callable[[Array, T], T], carry: T
     ) -> tuple[Tracker, T]:
@@ -187,6 +190,11 @@ class DenseQuadratic(Quadratic):
 
     def score(self, solution: Array) -> Array:
         return self.track(solution).cache.score
+
+    def for_each_link(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
+        return self.for_each_neighbour(
+            gene, lambda g, c: body(g, load(self.matrix, gene, g) != 0, c), carry
+        )
 
     def shared_terms(self) -> Array:
         return _with_degrees((self.matrix != 0).astype(jnp.int32))

@@ -28,7 +28,7 @@ class Units:
 
     direction: str = "max"
     scale: float | None = 1
-    # If given, only these low bits of -score are the value; the others say how infeasible it is.
+    # If given, only the low bits of ±score are the value; the others say how infeasible it is.
     value_bits: int | None = None
 
     def __post_init__(self) -> None:
@@ -45,7 +45,7 @@ class Units:
             floats = np.where(scores < 0, scores ^ _MAGNITUDE_BITS, scores).view(np.float64)
             return np.asarray(self.sign * np.where(np.isnan(floats), np.nan, floats) + 0.0)
         if self.value_bits is not None:
-            scores = -(-scores & (2**self.value_bits - 1))
+            scores = self.sign * (self.sign * scores & (2**self.value_bits - 1))
         signed = self.sign * scores
         return np.asarray(signed if self.scale == 1 else signed / self.scale)
 
@@ -61,7 +61,7 @@ class Units:
             infinity = int(np.float64(np.inf).view(np.int64))
             low, high = -infinity - 1, infinity
         if self.value_bits is not None:
-            low, high = 1 - 2**self.value_bits, 1
+            low, high = (0, 2**self.value_bits) if self.sign > 0 else (1 - 2**self.value_bits, 1)
         while low < high:
             middle = (low + high) // 2
             if self.sign * self.value(middle).item() >= self.sign * target:
@@ -98,11 +98,11 @@ def finite_numbers(name: str, values: ArrayLike) -> np.ndarray:
     return array.astype(np.int64 if fits_int64 else np.float64)
 
 
-def fixed_point(weights: np.ndarray, total: float) -> tuple[np.ndarray, float]:
+def fixed_point(weights: np.ndarray, total: float, headroom: int = 1) -> tuple[np.ndarray, float]:
     """int64 weights and their scale, given a bound on the absolute value of any sum of them.
 
     Whole numbers and short decimals are kept exactly. Other reals are rounded to 2**-57 of the
-    bound, which is finer than a float64 sum of that size.
+    bound, which is finer than a float64 sum of that size, or `headroom` times more coarsely.
     """
     if not math.isfinite(total):
         raise InputError("the weights are too large: their sum overflows float64")
@@ -120,5 +120,5 @@ def fixed_point(weights: np.ndarray, total: float) -> tuple[np.ndarray, float]:
         scaled = np.rint(weights * scale)
         if np.array_equal(scaled / scale, weights):
             return scaled.astype(np.int64), scale
-    power = 2.0 ** min(math.floor(math.log2(_LARGEST_TOTAL) - math.log2(total)), 1000)
+    power = 2.0 ** min(math.floor(math.log2(_LARGEST_TOTAL / headroom) - math.log2(total)), 1000)
     return np.rint(weights * power).astype(np.int64), power

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import against_peers, own_costs
+from benchmarks import against_peers, crossovers, originals, own_costs
 from jaxlo.engine.memory import cores
 
 PARTS = {
@@ -15,6 +15,8 @@ PARTS = {
     "library": against_peers.library,
     "large": against_peers.large,
     "flips": against_peers.flips,
+    "originals": originals.originals,
+    "crossovers": crossovers.crossovers,
     "batched": own_costs.batched,
     "growth": own_costs.growth,
     "startup": own_costs.startup,
@@ -32,6 +34,8 @@ def main() -> None:
         help=f"any of {', '.join(PARTS)}; by default suite and library",
     )
     parser.add_argument("--peer", type=Path, help="the BinaryGOMEA program, for suite and large")
+    parser.add_argument("--p3", type=Path, help="a built copy of FastEfficientP3, for originals")
+    parser.add_argument("--dsmga2", type=Path, help="the same of DSMGA-II-TwoEdge")
     parser.add_argument(
         "--shared",
         type=Path,

@@ -1,0 +1,158 @@
+"""A Bayesian network over binary genes, by greedy search under the K2 score.
+
+Scores are sums from an integer table of log factorials, so an edge that explains nothing gains
+exactly nothing, in every mode.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlo import bits, loops, rng
+from jaxlo.linkage.similarity import BIT, columns_of, logs
+from jaxlo.loops import gather, load, store
+from jaxlo.xla import read_now
+
+_RANK_BITS = 16  # below a gain, they hold the gene's random rank, which breaks ties
+_RANK = 2**_RANK_BITS - 1
+
+
+class Network(NamedTuple):
+    parents: Array  # int32 [n, most parents]: in the order found, and then -1
+    neighbours: Array  # uint64 [n, n / 64]: each gene's parents and children
+    score: Array  # float64 []: log2 of the K2 metric
+
+    @classmethod
+    def empty(cls, size: int, most_parents: int = 5) -> "Network":
+        neighbours = jnp.zeros((size, bits.word_count(size)), jnp.uint64)
+        return cls(jnp.full((size, most_parents), -1, jnp.int32), neighbours, jnp.float64(0))
+
+
+class _Data(NamedTuple):
+    columns: Array  # uint64 [pages, n]: a bit for each solution
+    rows: Array  # uint64 [pages]: the solutions to learn from
+    order: Array  # int32 [n]: genes by rank
+    ranks: Array  # int64 [n]
+
+
+class _Search(NamedTuple):
+    network: Network
+    score: Array  # int64 []
+    gains: Array  # int64 [n, n]: for each child, what each further parent would add; with its rank
+    best: Array  # int64 [n]: the highest in each row that was allowed when last looked at
+    descendants: Array  # uint64 [n, n / 64]: each gene is among its own
+
+
+def bayesian_network(
+    solutions: Array, key: Array, most_parents: int = 5, chosen: Array | None = None
+) -> Network:
+    """Add the edge that gains most, while one gains anything and closes no cycle.
+
+    `solutions` is uint8 [rows, n], of which bool [rows] may choose some. Ties go by the key.
+    """
+    count, size = solutions.shape
+    blocks = jnp.pad(solutions, ((0, -count % bits.WORD), (0, 0))).reshape(-1, bits.WORD, size)
+    order = rng.permutation(rng.as_key(key), size)
+    data = _Data(
+        read_now(jax.vmap(columns_of), blocks != 0),
+        bits.pack(jnp.ones(count, bool) if chosen is None else chosen),
+        order,
+        rng.inverse(order).astype(jnp.int64),
+    )
+    genes = jnp.arange(size, dtype=jnp.int32)
+    ones = _count(data.columns, data.rows)
+    search = _Search(
+        Network.empty(size, most_parents),
+        jnp.sum(_cell_score(data, ones, jnp.sum(bits.popcount(data.rows)) - ones)),
+        jnp.zeros((size, size), jnp.int64),
+        jnp.zeros(size, jnp.int64),
+        bits.one_gene_each(genes, bits.word_count(size)).T,
+    )
+
+    def top(search: _Search) -> Array:
+        return jnp.max((search.best & ~_RANK) | data.ranks)
+
+    def take_best(loop: tuple[Array, _Search]) -> tuple[Array, _Search]:
+        best, search = loop
+        child = load(order, best & _RANK)
+        parent = load(order, load(search.best, child) & _RANK)
+        is_acyclic = bits.field(load(search.descendants, child), parent) == 0
+        search = loops.when(
+            is_acyclic, lambda s: _rate(data, _link(s, parent, child), child), search
+        )
+        search = _choose(search, child)
+        return top(search), search
+
+    search = loops.for_range(0, size, lambda g, s: _choose(_rate(data, s, g), g), search)
+    _, search = loops.while_loop(lambda loop: loop[0] > _RANK, take_best, (top(search), search))
+    return search.network._replace(score=search.score / BIT)
+
+
+def _rate(data: _Data, search: _Search, child: Array) -> _Search:
+    """A new edge changes the gains of its child alone."""
+    parents, columns = load(search.network.parents, child), data.columns
+    known = jnp.sum(parents >= 0, dtype=jnp.int32)
+    own, theirs = read_now(
+        lambda: (load(columns.T, child), gather(columns.T, jnp.maximum(parents, 0)))
+    )
+    places = jnp.arange(len(parents), dtype=jnp.int32)[:, None]
+
+    def add_case(case: Array, gains: Array) -> Array:
+        """Split the solutions in which the parents have the values `case`."""
+        differing = jnp.where((case >> places) & 1, ~theirs, theirs)
+        rows = data.rows & ~bits.union(jnp.where(places < known, differing, bits.NONE))
+
+        def split(gains: Array) -> Array:
+            ones, zeros = (jnp.sum(bits.popcount(rows & side)) for side in (own, ~own))
+            with_one, with_zero = read_now(
+                lambda: (_count(columns, rows & own), _count(columns, rows & ~own))
+            )
+            parts = _cell_score(data, with_one, with_zero) + _cell_score(
+                data, ones - with_one, zeros - with_zero
+            )
+            return gains + parts - _cell_score(data, ones, zeros)
+
+        # One solution cannot be split.
+        return loops.when(jnp.sum(bits.popcount(rows)) > 1, split, gains)
+
+    cases = jnp.where(known < len(parents), 1 << known, 0)
+    gains = loops.for_range(0, cases, add_case, jnp.zeros_like(data.ranks))
+    return search._replace(gains=store(search.gains, child, (gains << _RANK_BITS) | data.ranks))
+
+
+def _choose(search: _Search, child: Array) -> _Search:
+    barred = bits.unpack(load(search.descendants, child), len(search.best)) != 0
+    best = jnp.max(jnp.where(barred, 0, load(search.gains, child)))
+    return search._replace(best=store(search.best, child, best))
+
+
+def _link(search: _Search, parent: Array, child: Array) -> _Search:
+    network, reach = search.network, search.descendants
+    slot = jnp.sum(load(network.parents, child) >= 0, dtype=jnp.int32)
+    above, below = read_now(lambda: (bits.field(reach.T, parent) != 0, load(reach, child)))
+    neighbours = bits.with_bit(bits.with_bit(network.neighbours, parent, child), child, parent)
+    return search._replace(
+        network=Network(store(network.parents, (child, slot), parent), neighbours, network.score),
+        score=search.score + (load(search.best, child) >> _RANK_BITS),
+        descendants=reach | jnp.where(above[:, None], below[None, :], bits.NONE),
+    )
+
+
+def _count(columns: Array, rows: Array) -> Array:
+    """int32 [n]: each gene's ones in these rows."""
+    return jnp.sum(bits.popcount(columns & rows[:, None]), axis=0, dtype=jnp.int32)
+
+
+def _cell_score(data: _Data, ones: Array, zeros: Array) -> Array:
+    """int64: log2 of ones! zeros! / (ones + zeros + 1)!."""
+    table = _log_factorials(len(data.rows) * bits.WORD + 1)
+    return gather(table, ones) + gather(table, zeros) - gather(table, ones + zeros + 1)
+
+
+@functools.cache
+def _log_factorials(most: int) -> np.ndarray:
+    return np.cumsum(logs(most))
