@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 from jaxlo.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxlo import algorithms, analysis, linkage, operators, problems
+    from jaxlo import algorithms, analysis, interop, linkage, operators, problems
     from jaxlo.engine.result import Result
+    from jaxlo.engine.result_file import load_result
     from jaxlo.engine.solve import solve
     from jaxlo.formats.load import load
 
@@ -17,15 +18,17 @@ __all__ = [
     "Result",
     "algorithms",
     "analysis",
+    "interop",
     "linkage",
     "load",
+    "load_result",
     "operators",
     "problems",
     "solve",
 ]
 
 # Names are imported on first use, so that `jaxlo --help` does not wait for JAX.
-_HOMES = {"Result": "engine.result", "solve": "engine.solve", "load": "formats.load"}
+_HOMES = {"Result": "engine.result", "solve": "engine.solve", "load": "formats.load", "load_result": "engine.result_file"}
 
 
 def __getattr__(name: str) -> Any:

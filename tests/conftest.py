@@ -18,7 +18,7 @@ DEVICES = jax.local_devices()
 @pytest.fixture(autouse=True)
 def quick_compilation(request, monkeypatch):
     """Most tests spend their time in LLVM. They get one device and no optimisation."""
-    monkeypatch.setattr(jax, "local_devices", lambda: DEVICES[:1])
+    monkeypatch.setattr(jax, "local_devices", lambda **_: DEVICES[:1])
     if not any(map(request.node.get_closest_marker, ("tuned", "statistical"))):
         monkeypatch.setitem(options._known_cpu_options(), "xla_backend_optimization_level", 0)
 

@@ -3,6 +3,7 @@
 import _thread
 import dataclasses
 import importlib
+import itertools
 import os
 import threading
 
@@ -13,20 +14,40 @@ import pytest
 
 import jaxlo
 from jaxlo import xla
+from jaxlo.algorithms import GA
 from jaxlo.algorithms.presets import PRESETS
 from jaxlo.engine import worker
 from jaxlo.engine.job import make_job
 from jaxlo.engine.layout import Layout
 from tests.support import outcome
 
-NAMES = list(PRESETS)
+ALGORITHMS = {name: settings for name, (settings, _) in PRESETS.items()} | {
+    "ga-px": GA(crossover="px"),
+    "ga-bpx": GA(crossover="bpx+two-point", network_interval=20, local_search="first"),
+}
+NAMES = list(ALGORITHMS)
 SIZE, RUNS, BUDGET = 70, 5, 12_000
 
-# One process takes all of an algorithm's tests, and so compiles each program once.
-pytestmark = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in NAMES]
-)
-both_modes = pytest.mark.parametrize("mode", ["threads", "batched"])
+# Compiling is most of the time, so some cases are marked slow: the batched mode of presets that
+# only recombine the settings of others, and for most algorithms the tests that compile once more.
+RECOMBINED = {"cgomea", "gomea-ims", "gomea-p3", "cgomea-p3mi", "lt-gomea", "dsmga2", "ga"}
+IN_FULL = {
+    "test_batched_runs_spread_over_devices": {"ils"},
+    "test_batched_program_lowers_for_cuda": {"cgomea-ims", "p3", "dsmga2-ims", "ga-bpx", "ils-vig"},
+    "test_batched_runs_match_the_logged_one": {"gomea-p3mi", "ils", "anneal"},
+}
+
+
+def pytest_generate_tests(metafunc):
+    modes = [("threads",), ("batched",)] if "mode" in metafunc.fixturenames else [()]
+    cases = []
+    for name, mode in itertools.product(NAMES, modes):
+        is_slow = name not in IN_FULL.get(metafunc.function.__name__, NAMES)
+        is_slow |= mode == ("batched",) and name in RECOMBINED
+        # One process takes all of an algorithm's tests, and so compiles each program once.
+        marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * is_slow]
+        cases.append(pytest.param(name, *mode, marks=marks))
+    metafunc.parametrize(["name", "mode"][: 1 + len(modes[0])], cases)
 
 
 def landscape(seed=0, entries=lambda random, shape: random.normal(size=shape)):
@@ -50,7 +71,7 @@ def two_lanes(monkeypatch):
 
 def solve(name, mode, problem=PROBLEM, **limits):
     return jaxlo.solve(
-        problem, name, mode=mode, **{"runs": RUNS, "max_evaluations": BUDGET} | limits
+        problem, ALGORITHMS[name], mode=mode, **{"runs": RUNS, "max_evaluations": BUDGET} | limits
     )
 
 
@@ -68,7 +89,6 @@ def assert_budget_kept(result, budget):
     assert (result.evaluations[~spent] < budget).all()
 
 
-@both_modes
 @pytest.mark.parametrize("budget", [1, 2, 15, 17, 150, 1237, BUDGET])
 def test_budget_is_used_exactly_and_the_value_is_true(name, mode, budget):
     result = solve(name, mode, max_evaluations=budget)
@@ -80,7 +100,6 @@ def test_budget_is_used_exactly_and_the_value_is_true(name, mode, budget):
     )
 
 
-@both_modes
 def test_target_stops_at_the_first_value_that_reaches_it(name, mode):
     full = solve(name, mode)
     target = full.best_value.max()
@@ -92,14 +111,12 @@ def test_target_stops_at_the_first_value_that_reaches_it(name, mode):
         assert first <= result.evaluations_to_best[run] <= result.evaluations[run] < first + 16
 
 
-@both_modes
 def test_time_limit_leaves_every_run_a_true_value(name, mode):
     result = solve(name, mode, max_evaluations=None, time_limit=1e-6)
     assert set(result.stop) == {"time"}
     assert_true_values(result)
 
 
-@both_modes
 def test_interruption_returns_the_start_of_the_same_runs(name, mode, monkeypatch, ctrl_c):
     full, advance, once = solve(name, mode), worker.Worker._advance, threading.Lock()
 
@@ -118,16 +135,14 @@ def test_interruption_returns_the_start_of_the_same_runs(name, mode, monkeypatch
         np.testing.assert_array_equal(short.values, long.values[: len(short.values)])
 
 
-def test_a_run_depends_on_its_seed_and_number_alone(name, monkeypatch):
+def test_a_run_depends_on_its_seed_and_number_alone(name, mode, monkeypatch):
     reference = solve(name, "threads")
     assert len({history.values.tobytes() for history in reference.history}) == RUNS
-    assert outcome(solve(name, "threads", seed=1)) != outcome(reference)
-    for mode in ("threads", "batched"):
-        assert outcome(solve(name, mode)) == outcome(reference)
-        assert outcome(solve(name, mode, runs=2)) == outcome(reference, slice(2))
-    monkeypatch.setattr(worker, "_MOST_STEPS", 1)
-    for mode in ("threads", "batched"):
-        assert outcome(solve(name, mode)) == outcome(reference)
+    assert outcome(solve(name, mode, seed=1)) != outcome(reference)
+    assert outcome(solve(name, mode)) == outcome(reference)
+    assert outcome(solve(name, mode, runs=2)) == outcome(reference, slice(2))
+    monkeypatch.setattr(worker, "_MOST_STEPS", 3)
+    assert outcome(solve(name, mode, runs=2)) == outcome(reference, slice(2))
 
 
 def test_batched_runs_spread_over_devices(name, two_devices, monkeypatch):
@@ -147,7 +162,7 @@ def test_batched_runs_spread_over_devices(name, two_devices, monkeypatch):
 
 
 def test_batched_program_lowers_for_cuda(name, x64):
-    job = make_job(PROBLEM, PRESETS[name][0], 8, 0, BUDGET, None, None, None)
+    job = make_job(PROBLEM, ALGORITHMS[name], 8, 0, BUDGET, None, None, None)
     layout = dataclasses.replace(Layout.of(job), lanes=8)
     program = jax.jit(xla.tuned(layout.advance, "gpu", fused=False))
     text = jax.export.export(program, platforms=["cuda"])(*layout.arguments()).mlir_module()
@@ -155,7 +170,6 @@ def test_batched_program_lowers_for_cuda(name, x64):
     assert not any(word in text for word in ("callback", "xla_cpu", "inlineable"))
 
 
-@both_modes
 def test_large_integers_are_exact_and_nothing_is_compiled_again(name, mode):
     solve(name, mode, max_evaluations=1)
     problem, plain = landscape(
@@ -175,51 +189,48 @@ def test_large_integers_are_exact_and_nothing_is_compiled_again(name, mode):
     assert jnp.zeros(1).dtype == jnp.float32
 
 
-def test_count_and_history_match_an_outside_log_and_nan_ranks_last(name):
-    weights, log = np.random.default_rng(0).integers(-9, 10, (12, 3, 3)), []
+WEIGHTS = np.random.default_rng(0).integers(-9, 10, (12, 3, 3))
 
-    def objective(x, xp=jnp):
-        value = xp.asarray(weights)[xp.arange(12), x, xp.roll(x, 5)].sum() - 100.0
-        return xp.where((x[0] == 1) & (x[1] > 0), xp.nan, value)
 
-    asked = []
+def objective(x, xp=jnp):
+    value = xp.asarray(WEIGHTS)[xp.arange(12), x, xp.roll(x, 5)].sum() - 100.0
+    return xp.where((x[0] == 1) & (x[1] > 0), xp.nan, value)
 
-    def record(x):
-        asked.append(np.array(x))
-        log.append(objective(asked[-1], np))
-        return np.float32(log[-1])
 
-    def logged(x):
-        return jax.experimental.io_callback(record, jax.ShapeDtypeStruct((), np.float32), x)
-
-    alphabet = [2, 3] * 6
+def solve_black_box(name, mode, function, **options):
+    if name == "ga-px":
+        pytest.skip("PX takes no black box")
+    alphabet = 2 if name.startswith(("dsmga2", "ga-bpx")) else [2, 3] * 6
+    problem = jaxlo.problems.from_function(function, 12, alphabet=alphabet, **options)
+    runs = RUNS if mode == "batched" else 1
     with pytest.warns(RuntimeWarning, match="NaN"):
-        result = solve(
-            name,
-            "threads",
-            jaxlo.problems.from_function(logged, 12, alphabet=alphabet),
-            runs=1,
-            max_evaluations=3001,
-            record_solutions=True,
-        )
+        return solve(name, mode, problem, runs=runs, max_evaluations=3001, record_solutions=True)
+
+
+def solve_logged(name):
+    asked = []
+    result = solve_black_box(
+        name, "threads", lambda x: asked.append(x) or objective(x, np), host=True
+    )
+    return result, np.array(asked)
+
+
+def test_count_and_history_match_an_outside_log_and_nan_ranks_last(name):
+    result, asked = solve_logged(name)
+    log = np.array([objective(x, np) for x in asked])
     assert len(log) == result.evaluations[0]
     assert np.isnan(log).sum() == result.nan_evaluations[0] > 0
     best = np.maximum.accumulate(np.nan_to_num(log, nan=-1e9))
     improved = np.flatnonzero(np.diff(best, prepend=-2e9))
     np.testing.assert_array_equal(result.history[0].evaluations, improved + 1)
-    np.testing.assert_array_equal(result.history[0].values, np.array(log)[improved])
+    np.testing.assert_array_equal(result.history[0].values, log[improved])
+    np.testing.assert_array_equal(result.history[0].solutions, asked[improved])
     assert objective(result.best_solution[0], np) == best[-1] > -1e9
 
-    # Masked lanes compute values too, so the batched mode is held to the log through its equal.
-    with pytest.warns(RuntimeWarning, match="NaN"):
-        batched = solve(
-            name,
-            "batched",
-            jaxlo.problems.from_function(objective, 12, alphabet=alphabet),
-            max_evaluations=3001,
-            record_solutions=True,
-        )
+
+def test_batched_runs_match_the_logged_one(name):
+    """Masked lanes compute values too, so the batched mode is held to the log through its equal."""
+    result, batched = solve_logged(name)[0], solve_black_box(name, "batched", objective)
     assert outcome(batched, slice(1)) == outcome(result)
-    for recorded in (result, batched):
-        np.testing.assert_array_equal(recorded.history[0].solutions, np.array(asked)[improved])
+    np.testing.assert_array_equal(batched.history[0].solutions, result.history[0].solutions)
     assert_budget_kept(batched, 3001)

@@ -14,6 +14,7 @@ LAYERS = [
     "operators",
     "algorithms",
     "engine",
+    "interop",
     "analysis",
     "cli",
 ]

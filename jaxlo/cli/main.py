@@ -1,5 +1,6 @@
 """The commands and their options. Each imports JAX only when it runs, so that --help is instant."""
 
+import contextlib
 import gc
 import logging
 import sys
@@ -49,29 +50,54 @@ def solve(
     maximize: options.Maximize = None,
     file_format: options.Format = None,
     capacity: options.Capacity = None,
+    size: options.Size = None,
+    alphabet: options.Alphabet = None,
+    host: options.Host = False,
+    batch: options.Batch = False,
     mode: Annotated[
         str, typer.Option(metavar="auto|batched|threads", help="How runs share the hardware.")
     ] = "auto",
     as_json: options.Json = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A folder for the result and checkpoints.")
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on with the work in --out, or with wider limits.")
+    ] = False,
+    checkpoint_seconds: Annotated[float, typer.Option(metavar="SECONDS", help="How often to save.")] = 30,
+    trust_function: Annotated[
+        bool, typer.Option("--trust-function", help="Resume although the function's code has changed.")
+    ] = False,
 ) -> None:
     """Optimise a problem. Ctrl-C prints what has been found."""
     from jaxlo.algorithms.presets import resolved_name
     from jaxlo.cli import output
 
-    instance = _load(problem, file_format, capacity, maximize)
+    instance = _load(problem, file_format, capacity, maximize, size, alphabet=alphabet, host=host, batch=batch)
     algorithm = resolved_name(algorithm, instance)
-    result = _search(
-        instance,
-        algorithm,
-        settings,
-        max_evaluations,
-        target,
-        runs=runs,
-        seed=seed,
-        time_limit=time_limit,
-        mode=mode,
-    )
-    print((output.result_json if as_json else output.result_summary)(instance, algorithm, result))
+    shown = output.result_json if as_json else output.result_summary
+    try:
+        result = _search(
+            instance,
+            algorithm,
+            settings,
+            max_evaluations,
+            target,
+            runs=runs,
+            seed=seed,
+            time_limit=time_limit,
+            mode=mode,
+            out=out,
+            resume=resume,
+            checkpoint_seconds=checkpoint_seconds,
+            trust_function=trust_function,
+        )
+    except BaseException as error:
+        if found := getattr(error, "jaxlo_result", None):
+            print(shown(instance, algorithm, found))
+            error.__notes__.pop()  # it is advice for Python
+        raise
+    print(shown(instance, algorithm, result))
     if "interrupted" in result.stop:
         raise typer.Exit(130)
 
@@ -88,14 +114,19 @@ def evaluate(
     ],
     file_format: options.Format = None,
     capacity: options.Capacity = None,
+    size: options.Size = None,
+    alphabet: options.Alphabet = None,
+    host: options.Host = False,
+    batch: options.Batch = False,
     as_json: options.Json = False,
 ) -> None:
     """Print the value of each solution in a file."""
     from jaxlo.cli import output
     from jaxlo.formats.solutions import values_in
 
-    instance = _load(problem, file_format, capacity, None)
-    values = values_in(solution_file, instance)
+    instance = _load(problem, file_format, capacity, None, size, alphabet=alphabet, host=host, batch=batch)
+    with contextlib.redirect_stdout(sys.stderr):
+        values = values_in(solution_file, instance)
     print(output.values_json(instance, values) if as_json else output.values_summary(values))
 
 
@@ -118,6 +149,10 @@ def hops(
     maximize: options.Maximize = None,
     file_format: options.Format = None,
     capacity: options.Capacity = None,
+    size: options.Size = None,
+    alphabet: options.Alphabet = None,
+    host: options.Host = False,
+    batch: options.Batch = False,
     plot: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Also draw the hops, into a PNG, PDF or SVG file."),
@@ -131,7 +166,7 @@ def hops(
 
     if plot:
         check_drawable(plot)
-    instance = _load(problem, file_format, capacity, maximize)
+    instance = _load(problem, file_format, capacity, maximize, size, alphabet=alphabet, host=host, batch=batch)
     defaults = ["ils-sll", "lt-gomea"] if instance.binary else ["muppets"]
     names = [resolved_name(algorithm, instance)] if algorithm else defaults[: 1 if settings else 2]
     for algorithm in names:
@@ -176,9 +211,25 @@ def list_names(as_json: options.Json = False) -> None:
 
 
 def _load(
-    problem: str, file_format: str | None, capacity: float | None, maximize: bool | None
+    problem: str,
+    file_format: str | None,
+    capacity: float | None,
+    maximize: bool | None,
+    size: int | None,
+    **for_function: Any,
 ) -> Any:
-    instance = jaxlo.load(problem, file_format, capacity=capacity)
+    from jaxlo.formats.script import from_script, is_script
+
+    given = {key: value for key, value in for_function.items() if value is not None and value is not False}
+    if is_script(problem):
+        if file_format is not None or capacity is not None:
+            raise InputError("only an instance file has a format or a capacity")
+        with contextlib.redirect_stdout(sys.stderr):
+            instance = from_script(problem, size, **given)
+    elif given or size is not None:
+        raise InputError(f"--{next(iter(given), 'size')} is for a function, as in model.py:objective")
+    else:
+        instance = jaxlo.load(problem, file_format, capacity=capacity)
     return instance if maximize is None else instance.toward("max" if maximize else "min")
 
 
@@ -196,7 +247,8 @@ def _search(
     chosen = jaxlo.algorithms.preset(algorithm, **parse_assignments(settings or []))
     most, goal = (None if text is None else parse_value(text) for text in (budget, target))
     cache.keep_compiled_programs()
-    return jaxlo.solve(problem, chosen, max_evaluations=most, target=goal, **others)
+    with contextlib.redirect_stdout(sys.stderr):  # what a function prints must not spoil --json
+        return jaxlo.solve(problem, chosen, max_evaluations=most, target=goal, **others)
 
 
 def main() -> None:
@@ -210,3 +262,8 @@ def main() -> None:
     except InputError as error:
         print(f"jaxlo: {error}", file=sys.stderr)
         sys.exit(2)
+    except OSError as error:
+        if not any(note.startswith("jaxlo could not") for note in getattr(error, "__notes__", ())):
+            raise
+        print(f"{error.__notes__[0]} {error.strerror}.", file=sys.stderr)
+        sys.exit(1)

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxlo.algorithms.presets import AUTO, PRESETS
+from jaxlo.engine.about import problem_fields
 from jaxlo.engine.result import Result
+from jaxlo.engine.result_file import plain_label
 from jaxlo.formats.load import READERS
 from jaxlo.formats.specs import GENERATORS, usage
 from jaxlo.problems.base import Problem
@@ -35,9 +37,10 @@ def result_json(problem: Problem, algorithm: str, result: Result) -> str:
         entry["routes"] = routes
     for run, entry in enumerate(runs * bool(result.statistics)):
         entry["statistics"] = {name: _number(all_[run]) for name, all_ in result.statistics.items()}
+    labels = {"labels": list(map(plain_label, problem.labels))} if problem.labels else {}
     return json.dumps(
         {
-            "problem": problem_fields(problem),
+            "problem": problem_fields(problem) | labels,
             "algorithm": {"name": algorithm},
             "seconds": {
                 "compile": round(result.compile_seconds, 3),
@@ -111,15 +114,6 @@ def catalogue_json() -> str:
     )
 
 
-def problem_fields(problem: Problem) -> dict[str, Any]:
-    return {
-        "name": problem.name,
-        "size": problem.size,
-        "direction": problem.direction,
-        "optimum": problem.optimum,
-    }
-
-
 def _number(value: Any) -> int | float | None:
     """JSON has no NaN and no infinity."""
     return value.item() if math.isfinite(value) else None
@@ -127,6 +121,9 @@ def _number(value: Any) -> int | float | None:
 
 def _genes(problem: Problem, solution: np.ndarray) -> str:
     text = ("" if problem.largest_alphabet <= 10 else " ").join(map(str, solution.tolist()))
+    if isinstance(problem.labels, tuple):
+        pairs = zip(problem.labels[:_LONGEST_SHOWN], solution.tolist(), strict=False)
+        text = " ".join(f"{label!r}={value}" for label, value in pairs)
     return text if len(text) <= _LONGEST_SHOWN else f"{text[:48]}... (--json has all of it)"
 
 

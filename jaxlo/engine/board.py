@@ -4,7 +4,7 @@ import dataclasses
 import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -30,6 +30,9 @@ class Record:
     history: list[np.ndarray] = dataclasses.field(default_factory=list)  # int64 [rows, 2] each
     solutions: list[np.ndarray] = dataclasses.field(default_factory=list)  # uint8 [rows, n] each
 
+    def copy(self) -> "Record":
+        return dataclasses.replace(self, history=[*self.history], solutions=[*self.solutions])
+
     def absorb(self, report: Report) -> None:
         counters = report.counters
         self.best_score, self.best_solution = counters.best_score, report.best_solution
@@ -44,16 +47,25 @@ class Record:
 
 
 class Board:
-    def __init__(self, job: Job, slots: int, compile_seconds: float = 0.0) -> None:
-        """`slots` is how many runs go on at once."""
+    def __init__(
+        self,
+        job: Job,
+        slots: int,
+        compile_seconds: float = 0.0,
+        earlier: Sequence[Record] = (),
+        earlier_seconds: float = 0.0,
+    ) -> None:
+        """`slots` is how many runs go on at once. The `earlier` records are those of stored work."""
         self.job = job
-        self.records: list[Record] = []
+        self.records = {record.run: record for record in earlier if record.stop}
         self.interrupted = False  # runs end as soon as they have a solution
         self.abandoned = False  # there will be no result
+        self.error: BaseException | None = None  # what a host function raised
         self.compile_seconds = compile_seconds
-        self._slots = slots
-        self._lock = threading.Condition()
-        self._began = time.perf_counter() - compile_seconds
+        self.lock = threading.Condition()  # also held while a record changes
+        self._slots, self._earlier, self._ended = slots, earlier, len(self.records)
+        self._queue = (run for run in range(job.runs) if run not in self.records)
+        self._began = time.perf_counter() - compile_seconds - earlier_seconds
         self._compilers = 0
         self._compiling_since = 0.0
 
@@ -63,39 +75,53 @@ class Board:
 
     def take(self) -> Record | None:
         """The next waiting run, with an equal share of the time that is left."""
-        now = self.search_seconds()
-        with self._lock:
-            if not self.waiting or self.abandoned:
+        with self.lock:
+            if not self.waiting or self.abandoned or self.error:
                 return None
-            record = Record(len(self.records))
+            record, now = Record(next(self._queue)), self.search_seconds()
             if self.job.time_limit is not None:
-                waves_left = math.ceil(self.job.runs / self._slots) - record.run // self._slots
+                waves = math.ceil((self.job.runs - self._ended) / self._slots)
+                waves_left = waves - (len(self.records) - self._ended) // self._slots
                 record.deadline = now + (self.job.time_limit - now) / waves_left
-            self.records.append(record)
+            self.records[record.run] = record
             return record
+
+    def latest(self) -> list[Record]:
+        """Copies of the records, up to the first run that has no solution yet."""
+        found = []
+        with self.lock:
+            for run in range(self.job.runs):
+                now = self.records.get(run) or Record(run)
+                # A resumed run may not yet have caught up with what was stored of it.
+                known = max([now, *self._earlier[run : run + 1]], key=lambda r: r.evaluations)
+                if not known.evaluations:
+                    break
+                found.append(known.copy())
+                found[-1].stop = now.stop or Stop.INTERRUPTED
+        return found
 
     def search_seconds(self) -> float:
         """The time so far. The clock stands still while a program is being compiled."""
-        with self._lock:
+        with self.lock:
             now = self._compiling_since if self._compilers else time.perf_counter()
             return now - self._began - self.compile_seconds
 
     def wait_for_clock(self) -> None:
         """No search may go on while the clock stands still."""
-        with self._lock:
-            self._lock.wait_for(lambda: not self._compilers)
+        with self.lock:
+            self.lock.wait_for(lambda: not self._compilers)
 
     @contextmanager
     def compiling(self) -> Iterator[None]:
-        with self._lock:
+        with self.lock:
             if not self._compilers:
                 self._compiling_since = time.perf_counter()
             self._compilers += 1
         try:
             yield
         finally:
-            with self._lock:
+            with self.lock:
                 self._compilers -= 1
                 if not self._compilers:
                     self.compile_seconds += time.perf_counter() - self._compiling_since
-                    self._lock.notify_all()
+                    self.lock.notify_all()

@@ -14,6 +14,7 @@ from jaxlo.algorithms.base import Algorithm
 from jaxlo.algorithms.presets import preset, resolved_name
 from jaxlo.errors import InputError, whole_number
 from jaxlo.problems.base import Problem
+from jaxlo.problems.host import HostFunction
 from jaxlo.problems.units import UNREACHABLE
 
 DEFAULT_SECONDS = 30.0
@@ -31,6 +32,11 @@ class Job:
     time_limit: float | None
     initial: np.ndarray  # uint8 [1 or runs, k, n]
     record_solutions: bool = False
+    target_value: float | None = None  # as the user gave it
+
+    @property
+    def is_hosted(self) -> bool:
+        return isinstance(self.problems[0], HostFunction)
 
     def problem(self, run: int) -> Problem:
         return self.problems[run % len(self.problems)]
@@ -59,9 +65,12 @@ def make_job(
     runs = len(problems) if runs is None else whole_number("runs", runs, 1, _MOST_RUNS)
     if len(problems) not in (1, runs):
         raise InputError(f"a list of {len(problems)} instances makes as many runs, not {runs}")
-    if target is not None and not _is_number(target):
+    counters = [p.counts_calls for p in problems if isinstance(p, HostFunction) and p.counts_calls]
+    if counters and len(set(counters)) < runs:
+        raise InputError(f"{problems[0].name} counts its own calls; give a list of one object for each run")
+    if target is not None and not is_number(target):
         raise InputError(f"target must be a number, not {target!r}")
-    if time_limit is not None and not (_is_number(time_limit) and time_limit > 0):
+    if time_limit is not None and not (is_number(time_limit) and time_limit > 0):
         raise InputError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
     if max_evaluations is None and target is None and time_limit is None:
         time_limit = DEFAULT_SECONDS
@@ -82,6 +91,7 @@ def make_job(
         targets,
         time_limit,
         starts,
+        target_value=target,
     )
 
 
@@ -91,7 +101,7 @@ def signature(tree: Any) -> tuple[Any, ...]:
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)
 
 

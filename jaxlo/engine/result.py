@@ -1,12 +1,17 @@
 """What `solve` returns."""
 
 import dataclasses
+import os
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxlo.algorithms.base import Algorithm
-from jaxlo.engine.board import Board
+from jaxlo.engine.board import Board, Record
 from jaxlo.engine.job import Job
+from jaxlo.engine.tables import write_csv
 from jaxlo.problems.routing import Routing
 
 
@@ -40,10 +45,38 @@ class Result:
     search_seconds: float
     # What else the algorithm records, such as the GA's rates: each float64 [runs].
     statistics: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    # For each instance, the user's name for each gene; by default its number.
+    labels: tuple[Sequence[Hashable], ...] = dataclasses.field(default=(), repr=False)
+    # The problems with their fingerprints, the algorithm's settings, the seed, limits and versions.
+    about: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
+
+    def labelled(self, run: int | None = None) -> dict[Hashable, int]:
+        """A run's best solution by the genes' labels; by default the best run's."""
+        run = self.best_run if run is None else run
+        labels = self.labels[run % len(self.labels)]
+        return dict(zip(labels, self.best_solution[run].tolist(), strict=True))
+
+    def table(self) -> dict[str, Any]:
+        """Columns with a row for each run, as `pandas.DataFrame` takes them."""
+        runs, problems = range(len(self.stop)), self.about["problems"]
+        own = ("best_value", "feasible", "evaluations", "evaluations_to_best", "stop")
+        return {
+            "problem": [problems[run % len(problems)]["name"] for run in runs],
+            "algorithm": [self.about["algorithm"]["name"]] * len(runs),
+            "seed": [self.about["seed"]] * len(runs),
+            "run": list(runs),
+            **{name: getattr(self, name) for name in own},
+            **self.statistics,
+            "best_solution": [" ".join(map(str, x)) for x in self.best_solution.tolist()],
+        }
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `table`. Text that a spreadsheet would take for a formula gets an apostrophe."""
+        write_csv(Path(path), self.table())
 
 
-def collect(board: Board, mode: str) -> Result:
-    seconds, job, records = board.search_seconds(), board.job, board.records
+def collect(board: Board, records: list[Record], mode: str, about: dict[str, Any]) -> Result:
+    seconds, job = board.search_seconds(), board.job
     histories = []
     for record in records:
         evaluations, scores = np.concatenate(record.history).T
@@ -76,11 +109,13 @@ def collect(board: Board, mode: str) -> Result:
             name: np.array([record.statistics[name] for record in records])
             for name in records[0].statistics
         },
+        labels=tuple(problem.labels or range(problem.size) for problem in job.problems),
+        about=about,
     )
 
 
 def _routes(job: Job, solutions: np.ndarray) -> tuple[list[list[int | str]], ...] | None:
-    problems = map(job.problem, range(job.runs))
+    problems = map(job.problem, range(len(solutions)))
     return (
         tuple(
             p.routes(x) for p, x in zip(problems, solutions, strict=True) if isinstance(p, Routing)

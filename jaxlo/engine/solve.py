@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import math
+import os
 import signal
 import threading
 import time
@@ -10,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,13 +19,15 @@ from numpy.typing import ArrayLike
 
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.engine import memory
+from jaxlo.engine.about import describe
 from jaxlo.engine.board import Board
-from jaxlo.engine.job import Job, make_job
+from jaxlo.engine.folder import Folder, claimed
+from jaxlo.engine.job import Job, is_number, make_job
 from jaxlo.engine.layout import Layout
 from jaxlo.engine.progress import progress_bar
 from jaxlo.engine.result import Result, collect
 from jaxlo.engine.worker import Worker
-from jaxlo.errors import check_choice
+from jaxlo.errors import InputError, check_choice
 from jaxlo.problems.base import Problem
 
 _MOST_LANES = {"cpu": 64}
@@ -46,6 +50,10 @@ def solve(
     mode: str = "auto",
     progress: bool | None = None,
     record_solutions: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    checkpoint_seconds: float = 30,
+    trust_function: bool = False,
 ) -> Result:
     """Optimise a problem in independent runs. Ctrl-C returns what has been found.
 
@@ -63,27 +71,78 @@ def solve(
             device. The results are the same. "auto" takes threads on a CPU.
         progress: Whether to draw a bar on standard error; by default, if that is a terminal.
         record_solutions: Whether the history also holds the solution of every improvement.
+        out: A folder for the result, and for checkpoints every `checkpoint_seconds`.
+        resume: Whether to go on with the work in `out`, under its limits or wider ones.
+        trust_function: Resume although an objective's code has changed, as its values have not.
+
+    If a host function raises, or the result cannot be written, that exception is raised here with
+    what has been found, or None, as its attribute `jaxlo_result`.
     """
     check_choice("mode", mode, ("auto", "batched", "threads"))
     job = make_job(problem, algorithm, runs, seed, max_evaluations, target, time_limit, initial)
     job = dataclasses.replace(job, record_solutions=bool(record_solutions))
-    devices = jax.local_devices()
+    if job.is_hosted and mode == "batched":
+        raise InputError("a host function cannot run in lockstep; leave mode as 'auto'")
+    if not (is_number(checkpoint_seconds) and checkpoint_seconds >= 0):
+        raise InputError(f"checkpoint_seconds must be a number from 0 on, not {checkpoint_seconds!r}")
+    if out is None:
+        if resume:
+            raise InputError("resume needs the folder to resume, as out (--out)")
+        return _run(job, mode, progress, None, time_limit is None)
+    if not isinstance(out, str | os.PathLike):
+        raise InputError(f"out must be a folder's path, not {out!r}")
+    with claimed(Path(out)):
+        folder = Folder(Path(out), job, checkpoint_seconds, trust_function)
+        folder.open(resume, keeps_limits=max_evaluations is None and time_limit is None)
+        return _run(folder.job, mode, progress, folder, time_limit is None and folder.job is job)
+
+
+def _run(
+    job: Job, mode: str, progress: bool | None, folder: Folder | None, tells_limit: bool
+) -> Result:
+    devices = jax.local_devices(backend="cpu") if job.is_hosted else jax.local_devices()
     if mode == "auto":
         mode = "threads" if devices[0].platform == "cpu" else "batched"
     began = time.perf_counter()
     with jax.enable_x64(True):
         layout, places, share = (_in_threads if mode == "threads" else _in_lanes)(job, devices)
-    if time_limit is None and job.time_limit is not None:
+    if tells_limit and job.time_limit is not None:
         _log.info("No limit was given, so a time limit of %g s applies.", job.time_limit)
+    earlier = (folder.earlier, folder.earlier_seconds) if folder else ()
+    board = Board(job, len(places) * (layout.lanes or 1), time.perf_counter() - began, *earlier)
     with jax.enable_x64(True), progress_bar(progress) as redraw:
-        board = Board(job, len(places) * (layout.lanes or 1), time.perf_counter() - began)
-        with board.compiling():
-            workers = [Worker(board, layout, device, share) for device in places]
-        _supervise(board, workers, redraw)
-    result = collect(board, mode)
+
+        def tick() -> None:
+            redraw(board)
+            if folder:
+                folder.save_if_due(board, mode)
+
+        if board.waiting:
+            with board.compiling():
+                workers = [Worker(board, layout, device, share, folder) for device in places]
+            _supervise(board, workers, tick)
+    return _conclude(board, mode, folder)
+
+
+def _conclude(board: Board, mode: str, folder: Folder | None) -> Result:
+    records, error, result = board.latest(), board.error, None
+    if records:
+        result = collect(board, records, mode, folder.about if folder else describe(board.job))
+    if result and folder:
+        try:
+            folder.finish(result, records)
+        except OSError as failure:
+            failure.add_note(f"jaxlo could not write the result to {folder.path}.")
+            error = error or failure
+    if error is not None:
+        error.jaxlo_result = result  # type: ignore[attr-defined]
+        if result:
+            error.add_note("What jaxlo had found is this exception's attribute jaxlo_result.")
+        raise error
+    assert result is not None
     if nans := int(result.nan_evaluations.sum()):
         message = f"the objective was NaN in {nans:,} evaluations, which rank below all others"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
     return result
 
 
@@ -93,7 +152,8 @@ def _in_threads(job: Job, devices: list[Any]) -> tuple[Layout, list[Any], int]:
     fitting = memory.runs_that_fit(layout, usable)
     if devices[0].platform != "cpu":
         return layout, devices[: job.runs], usable
-    threads = min(job.runs, memory.cores(), fitting)
+    # A host function need not be safe to call from two threads.
+    threads = 1 if job.is_hosted else min(job.runs, memory.cores(), fitting)
     return layout, devices[:1] * threads, usable // threads
 
 
@@ -106,7 +166,7 @@ def _in_lanes(job: Job, devices: list[Any]) -> tuple[Layout, list[Any], int]:
     return dataclasses.replace(layout, lanes=lanes), devices, usable
 
 
-def _supervise(board: Board, workers: list[Worker], redraw: Callable[[Board], None]) -> None:
+def _supervise(board: Board, workers: list[Worker], tick: Callable[[], None]) -> None:
     with _interruptible(board), ThreadPoolExecutor(len(workers), "jaxlo") as threads:
         try:
             pending = {threads.submit(worker.work) for worker in workers}
@@ -114,7 +174,7 @@ def _supervise(board: Board, workers: list[Worker], redraw: Callable[[Board], No
                 done, pending = wait(pending, _REDRAW_SECONDS, FIRST_EXCEPTION)
                 for future in done:
                     future.result()
-                redraw(board)
+                tick()
         finally:
             board.abandoned = True  # after an error, this ends the other workers
 

@@ -38,24 +38,27 @@ def _read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             magic = file.peek(6)[:6]
-            if not magic.startswith((b"\x1f\x8b", b"\xfd7zXZ\0")):
-                return _read_up_to(path, file, MOST_BYTES, "is larger than 2 GiB, the limit")
-            most = min(MOST_BYTES, max(_ALWAYS_EXPANDED, _MOST_EXPANSION * path.stat().st_size))
-            opened = gzip.open(file) if magic[0] == 0x1F else lzma.open(file)  # noqa: SIM115
-            cause = f"expands past 2 GiB or {_MOST_EXPANSION} times its size, the limits"
-            with opened as expanded:
-                return _read_up_to(path, expanded, most, cause)  # type: ignore[arg-type]
+            if magic.startswith((b"\x1f\x8b", b"\xfd7zXZ\0")):
+                with gzip.open(file) if magic[0] == 0x1F else lzma.open(file) as expanded:
+                    return _read_expanded(path, expanded, file)  # type: ignore[arg-type]
+            if path.stat().st_size > MOST_BYTES:
+                raise FileError(f"{path}: the file is larger than 2 GiB, the limit")
+            return _read_expanded(path, file, None)
     except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
         raise FileError(f"{path}: the compressed data is damaged or cut off ({error})") from error
     except OSError as error:
         raise FileError(f"{path}: cannot be read: {error.strerror}") from error
 
 
-def _read_up_to(path: Path, file: IO[bytes], most: int, cause: str) -> bytes:
+def _read_expanded(path: Path, file: IO[bytes], packed: IO[bytes] | None) -> bytes:
+    """The expansion is watched as it goes, so a bomb is refused after a few megabytes."""
     pieces, total = [], 0
     while piece := file.read(_PIECE):
         pieces.append(piece)
         total += len(piece)
-        if total > most:
-            raise FileError(f"{path}: the file {cause}")
+        used = packed.tell() if packed and packed.seekable() else total
+        if total > min(MOST_BYTES, _ALWAYS_EXPANDED + _MOST_EXPANSION * used):
+            raise FileError(
+                f"{path}: the file expands past 2 GiB or {_MOST_EXPANSION} times its size, the limits"
+            )
     return b"".join(pieces)

@@ -1,5 +1,6 @@
 """Readers for lists of `i j value`: MAXCUT graphs, Ising spin glasses and sparse QUBOs."""
 
+import logging
 from collections.abc import Iterator
 from decimal import Decimal
 
@@ -13,26 +14,27 @@ from jaxlo.problems.pairwise import ising_from_edges, maxcut, qubo
 
 MOST_ENTRIES = 10**9
 
+_log = logging.getLogger("jaxlo")
+
 
 def read_maxcut(source: Source) -> Problem:
-    size, ends, weights = _read_counted(source, "edges")
-    return maxcut(ends, weights, n=size)
+    labels, ends, weights = _read_counted(source, "edges")
+    return maxcut(ends, weights, n=len(labels)).replace(labels=labels)
 
 
 def read_sparse(source: Source) -> Problem:
     """One triangle of a symmetric matrix, so an entry off the diagonal counts twice."""
-    size, ends, values = _read_counted(source, "entries")
+    labels, ends, values = _read_counted(source, "entries")
     mirrored = ends[:, 0] != ends[:, 1]
     places = np.concatenate([ends, ends[mirrored, ::-1]]).T
-    return qubo(
-        scipy.sparse.coo_array((np.concatenate([values, values[mirrored]]), places), (size, size))
-    )
+    entries = (np.concatenate([values, values[mirrored]]), places)
+    return qubo(scipy.sparse.coo_array(entries, (len(labels),) * 2)).replace(labels=labels)
 
 
 def read_ising(source: Source) -> Problem:
     rows = source.data_rows()
     first = source.take(rows, "the number of spins")
-    if len(first.cells) == 2 and first.cells[1].lower() != "nan":
+    if source.width(first) == 2:
         return _read_with_ground_state(source, first, rows)
     size = source.lone_whole(first, "the number of spins", 1, MOST_GENES)
     what = "the ground energy per spin"
@@ -49,7 +51,7 @@ def read_ising(source: Source) -> Problem:
     last_digit = 10.0 ** min(int(Decimal(second.cells[0].replace(",", ".")).as_tuple().exponent), 0)
     is_whole = problem.units.scale == 1 and abs(energy - round(energy)) < 0.1
     is_exact = is_whole and energy < 0 and size * last_digit <= 1
-    return problem.replace(optimum=round(energy) if is_exact else None)
+    return problem.replace(optimum=round(energy) if is_exact else None, labels=range(1, size + 1))
 
 
 def _read_with_ground_state(source: Source, first: Row, rows: Iterator[Row]) -> Problem:
@@ -64,16 +66,25 @@ def _read_with_ground_state(source: Source, first: Row, rows: Iterator[Row]) -> 
     actual = problem.evaluate([int(spin) for spin in state]).item()
     if abs(actual - energy) > 1e-4 * max(abs(actual), 1) * (problem.units.scale != 1):
         raise source.error(first.line, f"the ground state's energy is {actual}, not {energy}")
-    return problem.replace(optimum=actual)
+    return problem.replace(optimum=actual, labels=range(len(state)))
 
 
-def _read_counted(source: Source, what: str) -> tuple[int, np.ndarray, np.ndarray]:
+def _read_counted(source: Source, what: str) -> tuple[range, np.ndarray, np.ndarray]:
+    """The indices count from 1, or from 0 if that occurs and n does not."""
     rows = source.data_rows()
     header = source.take(rows, "the header 'n m'")
     cells = source.expect(header, 2, f"the numbers of vertices and {what}")
     size = source.whole(header.line, cells[0], "the number of vertices", 1, MOST_GENES)
     count = source.whole(header.line, cells[1], f"the number of {what}", 0, MOST_ENTRIES)
-    return size, *read_entries(source, rows, size, 1, (count, what))
+    entries = list(rows)
+    if what == "edges" and all(source.width(row) == 2 for row in entries) and len(entries) > 1:
+        entries = [Row(line, [*cells[:2], "1"]) for line, cells in entries]
+    indices = {cell for row in entries for cell in row.cells[:2]}
+    first = 0 if {"0", "0.0"} & indices and not {str(size), f"{size}.0"} & indices else 1
+    ends, values = read_entries(source, iter(entries), size, first, (count, what))
+    if not first:
+        _log.info("%s has the index 0 and not %d, so it counts from 0.", source.path, size)
+    return range(first, first + size), ends, values
 
 
 def read_entries(

@@ -9,7 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from jaxlo.errors import FileError, InputError, check_choice
-from jaxlo.formats.dimacs import dimacs_rows, read_cnf
+from jaxlo.formats.detection import detect
+from jaxlo.formats.dimacs import read_cnf, read_qubo, read_wcnf
+from jaxlo.formats.edges import read_edges
 from jaxlo.formats.graphs import read_ising, read_maxcut, read_sparse
 from jaxlo.formats.knapsack import read_knapsack
 from jaxlo.formats.nk import read_nk
@@ -21,10 +23,13 @@ from jaxlo.problems.base import Problem
 
 READERS: dict[str, Callable[[Source], Problem]] = {
     "maxcut": read_maxcut,
+    "edges": read_edges,
     "nk": read_nk,
     "ising": read_ising,
     "cnf": read_cnf,
+    "wcnf": read_wcnf,
     "sparse": read_sparse,
+    "qubo": read_qubo,
     "knapsack": read_knapsack,
     "routing": read_routing,
     "sndlib": read_sndlib,
@@ -59,7 +64,7 @@ def load(
         return from_spec(str(source))
     text = Source(path)
     try:
-        format = format or _detect(text)
+        format = format or detect(text, READERS)
         if capacity is not None and format != "sndlib":
             raise InputError(f"only the format sndlib takes a capacity, and this is {format}")
         problem = READERS[format](text) if capacity is None else read_sndlib(text, capacity)
@@ -68,44 +73,3 @@ def load(
         if isinstance(error, FileError):
             raise
         raise text.error(None, str(error)) from None
-
-
-def _detect(source: Source) -> str:
-    if is_sndlib(source):
-        return "sndlib"
-    if {".con", ".lfl"} & set(source.path.suffixes):
-        raise source.error(None, "a routing problem is given by its .net file")
-    first = next(dimacs_rows(source), None)
-    if first is None:
-        raise source.error(None, "the file holds no numbers")
-    if first.cells[0].lower() == "p" and len(first.cells) > 1:
-        if (kind := first.cells[1].lower()) not in READERS:
-            raise source.error(
-                first.line, f"the format {kind!r} is not one of {', '.join(READERS)}"
-            )
-        return kind
-    head = list(itertools.islice(source.data_rows(), 3))
-    widths = [sum(cell.lower() != "nan" for cell in row.cells) for row in head]
-    if widths[:3] == [1, 1, 2] or (widths[:2] == [2, 2] and not _is_table(head)):
-        return "knapsack"
-    if widths == [1, 1, 1]:
-        return "routing"
-    if widths[:2] in ([1, 1], [2, 1]):
-        return "ising"
-    if widths[::2] == [2, 2] and _is_table(head):
-        return "nk"
-    if widths[:1] == [2]:
-        on_diagonal = (
-            row.cells[0] == row.cells[1] for row in source.data_rows() if len(row.cells) == 3
-        )
-        return "sparse" if ".sparse" in source.path.suffixes or any(on_diagonal) else "maxcut"
-    raise source.error(
-        first.line, f"this is not how any known format begins; name one of {', '.join(READERS)}"
-    )
-
-
-def _is_table(head: list[Row]) -> bool:
-    """Whether k and k genes, and then k bits, follow the header."""
-    if len(head) < 3 or set(head[2].cells[0]) - {"0", "1"}:
-        return False
-    return str(len(head[2].cells[0])) == head[1].cells[0] == str(len(head[1].cells) - 1)

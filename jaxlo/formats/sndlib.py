@@ -87,7 +87,7 @@ def read_sndlib(source: Source, capacity: float | None = None) -> Problem:
                 f"demand {name.word} has {len(routes)} routes, not 1 to {MOST_CANDIDATES}",
             )
         candidates.append(routes)
-    return routing(network, candidates)
+    return routing(network, candidates).replace(labels=tuple(names))
 
 
 def _sections(source: Source) -> dict[str, list[_Item]]:

@@ -16,7 +16,7 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _DECIMAL_COMMA = re.compile(r"[0-9],[0-9]")
 _SAMPLED_LINES = 200
-_MOST_TITLE_LINES = 5
+MOST_TITLE_LINES = 5
 _LOOKALIKES = str.maketrans({"\u2212": "-", '"': " ", "\u200b": None})
 
 
@@ -54,7 +54,7 @@ class Source:
 
     def data_rows(self, comment_word: str = "c") -> Iterator[Row]:
         """The rows without a title above them, and without comment lines that start with c or %."""
-        titles = _MOST_TITLE_LINES
+        titles = MOST_TITLE_LINES
         for row in self.rows():
             first = row.cells[0]
             if first == comment_word or first[0] == "%":
@@ -131,11 +131,14 @@ class Source:
             raise self.error(line, f"{what} cannot be negative, as {cell} is")
         return value
 
-    @functools.cache  # noqa: B019
+    @functools.cached_property
+    def _decimal_marks(self) -> set[str]:
+        cells = (cell for row in self.rows() for cell in row.cells if is_number(cell))
+        return {m for cell in cells if not _GROUPED.fullmatch(cell) for m in ",." if m in cell}
+
     def _may_group_thousands(self, mark: str) -> bool:
         """Whether 1,234 or 1.234 could mean a thousand and more in this file."""
-        cells = (cell for row in self.data_rows() for cell in row.cells if is_number(cell))
-        decimals = {m for cell in cells if not _GROUPED.fullmatch(cell) for m in ",." if m in cell}
+        decimals = self._decimal_marks
         if mark == ",":
             return "." in decimals or ("," not in decimals and self.separator != ";")
         return "," in decimals or ("." not in decimals and self.separator == ";")

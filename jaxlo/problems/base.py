@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxlo import bits, loops, xla
 from jaxlo.errors import InputError
+from jaxlo.problems.fingerprints import digest_of
 from jaxlo.problems.units import Units
 
 T = TypeVar("T")
@@ -65,6 +66,7 @@ class Problem(ABC):
     units: Units = label(Units())
     optimum: float | None = label(None)  # the best value, where it is known
     ceiling: int | None = label(None)  # no score is higher, though none may reach it
+    labels: Sequence[Hashable] | None = label(None)  # the user's name for each gene
 
     has_structure: ClassVar[bool] = False  # whether the interaction graph is known
     has_deltas: ClassVar[bool] = False  # whether changing a gene costs less than a full evaluation
@@ -106,6 +108,8 @@ class Problem(ABC):
         units = dataclasses.replace(self.units, direction=direction)
         if direction == self.direction:
             return self
+        if self.units.value_bits is not None:
+            raise InputError(f"{self.name} has constraints, and can only be {self.direction}imised")
         return self.replace(units=units, optimum=None, ceiling=None, **self._negated())
 
     def _negated(self) -> dict[str, Any]:
@@ -138,7 +142,16 @@ class Problem(ABC):
 
     def feasible(self, solution: ArrayLike) -> bool:
         """Whether a solution uint8 [n] meets the constraints, if the problem has any."""
-        return True
+        return self.units.value_bits is None or self.units.is_feasible(int(self.scores(solution)))
+
+    def fingerprint(self) -> str:
+        """A hash of the function and its direction. The name and the labels are no part of it."""
+        return digest_of([*self._identity(), self.direction, self.units.scale])
+
+    def _identity(self) -> list[Any]:
+        fields = dataclasses.fields(self)
+        fixed = [getattr(self, f.name) for f in fields if f.metadata.get("role") == "static"]
+        return [*jax.tree.leaves(self), *fixed]
 
     def feasible_start(self) -> np.ndarray | None:
         """uint8 [n]: a solution that meets the constraints, where a random one seldom would."""

@@ -13,14 +13,17 @@ from jaxlo.problems.quadratic import quadratic
 from jaxlo.problems.units import Units, finite_numbers, fixed_point
 
 
-def maxcut(edges: ArrayLike, weights: ArrayLike | None = None, *, n: int | None = None) -> Problem:
+def maxcut(edges: Any, weights: ArrayLike | None = None, *, n: int | None = None) -> Problem:
     """Maximise the weight of the edges [m, 2] whose ends differ. Vertices count from 0.
 
-    An edge given twice counts twice, and a self-loop is never cut.
+    An edge given twice counts twice, and a self-loop is never cut. `edges` may also be a networkx
+    graph, whose nodes become the labels; `weights` then names the attribute, "weight" by default.
 
     >>> int(maxcut([(0, 1), (1, 2), (0, 2)], [1, 2, 4]).evaluate([1, 0, 0]))
     5
     """
+    if hasattr(edges, "is_multigraph"):
+        return _from_networkx(edges, weights, n)
     ends = finite_numbers("edges", edges)
     if ends.size and (ends.ndim != 2 or ends.shape[1] != 2):
         raise InputError(f"edges must have the shape [m, 2], not {ends.shape}")
@@ -31,6 +34,20 @@ def maxcut(edges: ArrayLike, weights: ArrayLike | None = None, *, n: int | None 
     scores, units = _scores(values, "max")
     linear = _sum_at_ends(n, ends, scores)
     return quadratic(0, linear, ends, -2 * scores, name="maxcut", units=units)
+
+
+def _from_networkx(graph: Any, attribute: Any, n: int | None) -> Problem:
+    if n is not None or not isinstance(attribute, str | None):
+        raise InputError("a networkx graph takes no n, and as weights only an attribute's name")
+    if not len(graph):
+        raise InputError("the graph has no nodes")
+    genes = {node: gene for gene, node in enumerate(graph)}
+    edges = list(graph.edges(data=attribute or "weight", default=None if attribute else 1))
+    for first, second, weight in edges:
+        if weight is None:
+            raise InputError(f"the edge {first!r} to {second!r} has no attribute {attribute or 'weight'!r}")
+    ends = [(genes[first], genes[second]) for first, second, _ in edges]
+    return maxcut(ends, [weight for *_, weight in edges], n=len(genes)).replace(labels=tuple(genes))
 
 
 def qubo(Q: Any, *, direction: str = "min") -> Problem:

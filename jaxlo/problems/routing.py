@@ -54,9 +54,6 @@ class Routing(Problem):
         labels = self.network.labels
         return [[labels[node] for node in route] for route in self._chosen(solution)]
 
-    def feasible(self, solution: ArrayLike) -> bool:
-        return bool(self.scores(solution) > -(1 << int(self.shifts[0])))
-
     def score(self, solution: Array) -> Array:
         return self.tracked_score(self.track(solution))
 

@@ -99,10 +99,12 @@ def from_clauses(
     weights: ArrayLike | None = None,
     *,
     n: int | None = None,
+    hard: ArrayLike | None = None,
 ) -> Problem:
     """MaxSAT: minimise the weight of the unsatisfied clauses.
 
-    Literals are written as in DIMACS: 3 says that gene 2 is 1, and -3 that it is 0.
+    Literals are written as in DIMACS: 3 says that gene 2 is 1, and -3 that it is 0. `hard`
+    flags the clauses that a feasible solution must satisfy; their weights are ignored.
 
     >>> int(from_clauses([[1, -2], [2, 3], [-1]]).evaluate([1, 0, 0]))
     2
@@ -116,7 +118,10 @@ def from_clauses(
     costs = finite_numbers("weights", np.ones(len(lengths), int) if weights is None else weights)
     if costs.shape != lengths.shape or (costs < 0).any():
         raise InputError(f"weights must be {len(lengths)} numbers, none of them negative")
-    costs, scale = fixed_point(costs, float(costs.sum(dtype=float)))
+    are_hard = np.zeros(len(lengths), bool) if hard is None else np.asarray(hard)
+    if are_hard.shape != lengths.shape or (are_hard.size and are_hard.dtype != bool):
+        raise InputError(f"hard must be {len(lengths)} booleans, one for each clause")
+    costs, units = _clause_costs(costs, are_hard.astype(bool))
     starts = np.cumsum(lengths + 1) - (lengths + 1)
     table = np.zeros(int((lengths + 1).sum()), np.int64)
     table[starts] = -costs
@@ -129,11 +134,26 @@ def from_clauses(
         starts + true_at_zero,
         table,
         name="clauses",
-        units=Units("min", scale),
+        units=units,
         ceiling=0,
         **alphabet_fields(2, n),
     )
     return with_masks(general, owners, literals, costs) if suits_masks(n, len(costs)) else general
+
+
+def _clause_costs(weights: np.ndarray, hard: np.ndarray) -> tuple[np.ndarray, Units]:
+    """int64 [clauses]. A hard clause costs the power of two above all the soft ones together."""
+    costs, count, scale = np.where(hard, 0, weights), int(hard.sum()), 1.0
+    if costs.dtype.kind == "f":
+        costs, scale = fixed_point(costs, float(costs.sum()), 2 ** max(count.bit_length() - 4, 0))
+    total = sum(costs.tolist())
+    if (count << total.bit_length()) + total >= 2**63 - 2:
+        raise InputError(
+            f"the soft weights add up to {total:.3g}, and with {count} hard clauses the limit for "
+            f"exact sums is {2**62 / (count + 0.5):.3g}; give them as floats to accept rounding"
+        )
+    costs[hard] = (1 << total.bit_length()) * (count > 0)
+    return costs, Units("min", 1 if scale == 1 else scale, total.bit_length() if count else None)
 
 
 def _flatten(name: str, lists: Sequence[Sequence[int]] | np.ndarray) -> tuple[np.ndarray, ...]:

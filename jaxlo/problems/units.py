@@ -54,6 +54,11 @@ class Units:
             return self.value(scores) - self.value(others)
         return self.value(scores - others)
 
+    def is_feasible(self, score: int) -> bool:
+        """For units with `value_bits`."""
+        assert self.value_bits is not None
+        return 0 <= self.sign * score < 2**self.value_bits
+
     def threshold(self, target: float) -> int:
         """The lowest score that is feasible and at least as good as `target`."""
         low, high = NAN_SCORE + 1, int(UNREACHABLE)
@@ -76,6 +81,12 @@ def float_score(value: Array) -> Array:
     value = value.astype(jnp.float64)
     raw = lax.bitcast_convert_type(jnp.where(value == 0, 0.0, value), jnp.int64)
     return jnp.where(jnp.isnan(value), NAN_SCORE, jnp.where(raw < 0, raw ^ _MAGNITUDE_BITS, raw))
+
+
+def float_scores(values: np.ndarray) -> np.ndarray:
+    """`float_score` on the host, for float64 of any shape."""
+    raw = np.asarray(values + 0.0).view(np.int64)
+    return np.where(np.isnan(values), NAN_SCORE, np.where(raw < 0, raw ^ _MAGNITUDE_BITS, raw))
 
 
 def float_of(score: Array) -> Array:

@@ -192,3 +192,62 @@ def test_a_routing_result_has_routes(jaxlo, tmp_path):
     assert (run["routes"], run["feasible"]) == ([[1, 2, 3]], True)
     (tmp_path / "x.lfl").write_text("1\n1\n1 3\n")
     assert jaxlo("evaluate", tmp_path / "x.net", tmp_path / "x.lfl")[:2] == (0, "4.0 infeasible\n")
+
+
+MODEL = """
+import jaxlo
+from model_data import GOAL
+
+calls = 0
+whole = jaxlo.load("onemax:n=3")
+
+def traced(x):
+    return (x == GOAL).sum()
+
+def plain(x):
+    global calls
+    calls += 1
+    print("noise")
+    if calls == 30:
+        raise KeyError("mine")
+    return sum(1 for gene in x if gene == GOAL)
+"""
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "model_data.py").write_text("GOAL = 2")
+    (tmp_path / "model.py").write_text(MODEL)
+    return tmp_path / "model.py"
+
+
+def test_a_function_from_a_file(jaxlo, model):
+    common = ("--algorithm", "ils", "--json", "--max-evaluations", 25)
+    for name, *flags in (["traced"], ["plain", "--host"]):
+        _, out, _ = jaxlo("solve", f"{model}:{name}", "--size", 6, "--alphabet", 3, *flags, *common)
+        assert json.loads(out)["runs"][0]["best_solution"] == [2] * 6
+    assert json.loads(jaxlo("solve", f"{model}:whole", *common)[1])["runs"][0]["best_value"] == 3
+
+
+def test_a_function_that_raises_leaves_its_result_and_its_exception(jaxlo, model, capsys):
+    with pytest.raises(KeyError, match="mine"):
+        jaxlo("solve", f"{model}:plain", "--size", 6, "--alphabet", 3, "--host", "--algorithm", "ils", "--json")
+    assert json.loads(capsys.readouterr().out)["runs"][0]["evaluations"] == 29
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["{}:tracd", "--size", "3"], "Did you mean 'traced'"),
+        (["{}:traced"], "--size"),
+        (["{}"], "model.py:objective"),
+        (["{}:plain", "--size", "3"], "--host"),
+        (["{}:traced", "--size", "3", "--batch"], "needs host"),
+        (["trap:n=5", "--size", "3"], "--size is for a function"),
+        (["trap:n=5", "--resume"], "--out"),
+    ],
+)
+def test_misuse_with_functions(jaxlo, model, arguments, message):
+    code, out, err = jaxlo("solve", *(argument.format(model) for argument in arguments))
+    assert (code, out) == (2, "") and message in err

@@ -2,6 +2,7 @@ import csv
 import gzip
 import lzma
 import re
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -20,6 +21,14 @@ SAMPLES = {
     "ising": ("3\n-0.66667\n1 2 1\n2 3 -1\n", [0, -2, 0, 2, 2, 0, -2, 0]),
     "ising with state": ("-2 001\n2\n0 1 1\n1 2 -1\n", [0, -2, 0, 2, 2, 0, -2, 0]),
     "cnf": ("c note\np cnf 3 3\n1 -2 0\n2\n3 0 -1 -1 0\n%\n0\n", [1, 0, 1, 1, 2, 1, 1, 1]),
+    "maxcut from 0": ("3 2\n0 1 1.5\n1 2 -2\n", [0, -2, -0.5, 1.5, 1.5, -0.5, -2, 0]),
+    "edges": ("10 20 1.5\n30 20 -2\n30 30 7\n", [0, -2, -0.5, 1.5, 1.5, -0.5, -2, 0]),
+    "edges with words": ("to from weight\nbo al 1.5\ncy bo -2\n", [0, -2, -0.5, 1.5, 1.5, -0.5, -2, 0]),
+    "wcnf": ("p wcnf 3 3 9\n9 1 2 0\n2 -1 0\n5\n3 0\n", [5, 0, 5, 0, 7, 2, 7, 2]),
+    "wcnf of 2022": ("c{\nh 1 2 0\n2 -1 0\n 5 3 0\n", [5, 0, 5, 0, 7, 2, 7, 2]),
+    "qubo": ("c x\np qubo 0 3 1 1\n0 0 -3\n0 2 1.5\n", [0, 0, 0, 0, -3, -1.5, -3, -1.5]),
+    "knapsack": ("3 4\n6 3\n1.5 2\n4 2\n1 0 0\n", [0, 4, 1.5, 5.5, 6, 10, 7.5, 11.5]),
+    "knapsack on two lines": ("3\n4\n6 3\n1.5 2\n4 2\n", [0, 4, 1.5, 5.5, 6, 10, 7.5, 11.5]),
 }
 
 SAVED = {
@@ -77,7 +86,31 @@ def test_extension_and_format_tell_a_qubo_from_a_graph(load):
         ("3 1\n1 2 1\n2 3 1\n", "line 3: the header announces 1 edges"),
         ("3 2\n1 2 1\n2 3", "line 3: expected two indices and a value"),
         ("3 2\n1 2 1\n2 4 1", "line 3: an index must be from 1 to 3"),
-        ("3 2\n1 2 1\n0 2 1", "line 3: an index must be from 1 to 3"),
+        ("3 2\n1 3 1\n0 2 1", "line 3: an index must be from 1 to 3"),
+        ("3 2\n1 2 1\n1 3 1\n%\n1 2 1", "line 5"),
+        ("p cnf 2 1\n1 2 0\n%\n0\n1 0", "line 5: this comes after the %"),
+        ("p wcnf 2 1 5\n-1 1 0", "line 2: a weight cannot be negative"),
+        ("p wcnf 2 2 5\n1 1 0", "announces 2 clauses, but there are 1"),
+        ("h 1 2 0\n3 1 -2\n4 1 0", "line 2: this clause does not end in 0"),
+        (f"h 1 0\nh 2 0\n{2**62} -1 0", "the limit for exact sums"),
+        ("p qubo 0 3 1 1\n0 1 1\n1 2 1", "line 1: the header announces 1 diagonal"),
+        ("p qubo 0 3 1 0\n3 3 1", "line 2: an index must be from 0 to 2"),
+        ("3\n9\n1 1\n2 2", "line 4: the file ends where item 3"),
+        ("1\n9\n1 1\n2 2", "line 4: the header announces 1 items"),
+        ("3 9\n1 1\n2 2", "line 1: this announces 3 items"),
+        ("1 9\n1 -1", "line 2: a weight cannot be negative"),
+        ("2 1\n60 " + "0 " * 60 + '\n"' + "0" * 60 + '" 1', "line 2: .* must be from 1 to 26"),
+        ("a,b,1\nb,a,2", "line 2: this pair is already on line 1"),
+        ("a,b,1\nb,c,2\nc,d", "line 3: expected two nodes and a weight"),
+        ("a,b,1\nb,c,NaN\nc,d,1", "line 2: the weight must be a finite number"),
+        ("a,b,x\nb,c,1\nc,d,1", "line 1: the weight must be a finite number"),
+        ("a,b,1\n,c,2", "line 2: a node's label is missing"),
+        ('a,b,1\n"b,c,2', "line 2: the quotes"),
+        ("left,right\na,b\nb,c", "line 1: this could be a header or an edge"),
+        ("a,b,1\n#x,b,2\nb,c,1", "line 2: this could be a comment or data"),
+        ("source,target,cost,length\na,b,1,2", "line 1: .*call one of them 'weight'"),
+        ("Köln,Bonn,1\nBonn,Ulm,2".encode("latin-1"), "line 1: .* not UTF-8"),
+        ("7 6 1\n" + "".join(f"{i} 7 1\n" for i in range(1, 7)), "line 1: this could be an edge"),
         ("3 2\n1 2 1\n2 1 1", "line 3: this pair is already on line 2"),
         ("3 1\n1 2 NaN", "line 2: the value must be a finite number"),
         ("3 1\n1 2 1e999", "line 2: the value must be a finite number"),
@@ -131,3 +164,85 @@ def test_a_graph_that_went_through_a_data_frame_gains_no_edge():
 def test_only_a_precise_negative_energy_is_an_optimum(load, energy, optimum):
     pairs = "".join(f"{spin} {spin + 1} 1\n" for spin in range(1, 20, 2))
     assert load(f"20\n{energy}\n{pairs}").optimum == optimum
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "edges"),
+    [
+        ("g.csv", 'Source,Target,Type,Id,Weight\n"Ulm, DE",São Paulo,Undirected,0,2.5\n', {("Ulm, DE", "São Paulo"): 2.5}),
+        ("g.csv", ",source,target,weight\n0,1.0,5.0,3\n1,5.0,7.0,4\n", {(1, 5): 3, (5, 7): 4}),
+        ("g.csv", "weight;from;to\n0,5;007;7\n", {("007", "7"): 0.5}),
+        ("g.tsv", "New York\thttp://a/#b\nNew York\tc\n", {("New York", "http://a/#b"): 1, ("New York", "c"): 1}),
+        ("g.csv", "1,2\n2,3\n3,4\n", {(1, 2): 1, (2, 3): 1, (3, 4): 1}),
+        ("g.txt", "# FromNodeId\tToNodeId\n0\t1\n0\t9\n", {(0, 1): 1, (0, 9): 1}),
+        ("g.txt", "4 2\n1 2\n2 4\n", {(1, 2): 1, (2, 4): 1}),
+        ("g", "c p {'weight': np.float64(0.5)}\np h {}\n", {("c", "p"): 0.5, ("p", "h"): 1}),
+        ("g", "u v 2\nv w 3\n", {("u", "v"): 2, ("v", "w"): 3}),
+        ("g", "A graph\nfirst second cost\na b 2\nb c 3\n", {("a", "b"): 2, ("b", "c"): 3}),
+    ],
+)
+def test_edge_lists_keep_their_labels(load, name, text, edges):
+    problem = load(text, name)
+    for x in all_solutions([2] * problem.size):
+        side = dict(zip(problem.labels, x, strict=True))
+        assert problem.evaluate(x) == sum(w for (a, b), w in edges.items() if side[a] != side[b])
+
+
+def test_a_spreadsheet_that_fits_two_formats_is_refused_until_one_is_named(load):
+    text = "3,1\n1,2\n2,3\n3,4\n"
+    with pytest.raises(jaxlo.InputError, match="knapsack or edges"):
+        load(text, "x.csv")
+    assert (load(text, "x.csv", "edges").size, load(text, "x.csv", "knapsack").size) == (4, 3)
+
+
+def test_a_broken_hard_clause_ranks_last_and_large_weights_stay_exact(load):
+    big = 2**60 + 1
+    problem = load(f"p wcnf 2 3 {2**64 - 1}\n{2**64 - 1} 1 0\n{big} -1 0\n3 2 0\n")
+    every = all_solutions([2, 2])
+    assert problem.evaluate(every).tolist() == [3, 0, big + 3, big]
+    assert list(map(problem.feasible, every)) == [False, False, True, True]
+    assert np.argsort(problem.scores(every)).tolist() == [0, 1, 2, 3]
+    with pytest.raises(jaxlo.InputError, match="only be minimised"):
+        problem.toward("max")
+
+
+@pytest.mark.parametrize("compress", [gzip.compress, lambda data: lzma.compress(data, preset=0)])
+def test_a_bomb_is_refused_in_little_memory(load, compress):
+    bomb = compress(b"1" * 2**24) * 200
+    tracemalloc.start()
+    with pytest.raises(jaxlo.InputError, match="expands past"):
+        load(bomb)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100 * 2**20
+
+
+def test_every_shared_instance_loads():
+    files = [path for path in shared("instances").glob("*/*") if path.suffix not in (".con", ".lfl")]
+    with shared("instances/values.csv").open() as file:
+        directions = {row["file"]: row["direction"] for row in csv.DictReader(file)}
+    assert len(files) > 40
+    for path in files:
+        if path.suffix != ".net" or path.stem == "104050":
+            problem = jaxlo.load(path, capacity=10**4 if path.stem == "polska" else None)
+            direction = directions.get(f"{path.parent.name}/{path.name}", problem.direction)
+            assert (problem.direction == direction) != (path.suffix == ".qubo")
+
+
+SMALL = "maxcut/g05_60.0 maxcut/pm1s_100.0 maxcut/w01_100.0 nk/nk-s1-80.txt ising/196_1 sat/uf50-01.cnf sat/uf100-01.cnf sat/new-format.wcnf sat/weighted-maxsat.wcnf qubo/bqp50-1.sparse qubo/bqp250-1.sparse qubo/bqp250_1.qubo"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sat/MML10.wcnf",
+        "qubo/bqp50_1.qubo",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in SMALL.split()),
+    ],
+)
+def test_small_instances_solve_to_their_published_values(name):
+    with shared("instances/values.csv").open() as file:
+        row = next(row for row in csv.DictReader(file) if row["file"] == name)
+    problem = jaxlo.load(shared("instances") / name).toward(row["direction"])
+    result = jaxlo.solve(problem, target=float(row["value"]), max_evaluations=10**9, time_limit=60)
+    assert (result.best_value[0], result.feasible[0]) == (float(row["value"]), True)

@@ -1,0 +1,82 @@
+"""What a result says of its own making, as plain JSON values."""
+
+import dataclasses
+import functools
+import json
+import platform
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxlo
+from jaxlo import algorithms
+from jaxlo.algorithms.base import Algorithm
+from jaxlo.algorithms.presets import PRESETS
+from jaxlo.engine.job import Job
+from jaxlo.problems.base import Problem
+from jaxlo.problems.fingerprints import digest_of
+from jaxlo.problems.units import UNREACHABLE
+
+
+def describe(job: Job) -> dict[str, Any]:
+    instances = [problem_fields(p) | {"fingerprint": p.fingerprint()} for p in job.problems]
+    about = {
+        "problems": instances,
+        "algorithm": algorithm_fields(job.algorithm),
+        "runs": job.runs,
+        "seed": job.seed,
+        "max_evaluations": None if job.budget == UNREACHABLE else job.budget,
+        "target": job.target_value,
+        "time_limit": job.time_limit,
+        "initial": digest_of([job.initial]) if job.initial.size else None,
+        "record_solutions": job.record_solutions,
+        "versions": _versions(),
+    }
+    return json.loads(json.dumps(about, default=_plain))
+
+
+def problem_fields(problem: Problem) -> dict[str, Any]:
+    return {
+        "name": problem.name,
+        "size": problem.size,
+        "direction": problem.direction,
+        "optimum": problem.optimum,
+    }
+
+
+def algorithm_fields(algorithm: Any) -> dict[str, Any]:
+    """Its name is that of the nearest preset, or else of its class."""
+    kind = type(algorithm)
+    settings = dataclasses.asdict(algorithm) if dataclasses.is_dataclass(kind) else {}
+    changes = {
+        name: sum(getattr(preset, key) != value for key, value in settings.items())
+        for name, (preset, _) in PRESETS.items()
+        if type(preset) is kind
+    }
+    return {
+        "name": min(changes, key=changes.__getitem__, default=kind.__name__),
+        "class": kind.__name__ if changes else f"{kind.__module__}.{kind.__qualname__}",
+        "settings": settings,
+    }
+
+
+def algorithm_from(fields: dict[str, Any]) -> Algorithm | None:
+    """None for a class of the user's own: a stored file never causes an import."""
+    if fields["class"] not in algorithms.__all__:
+        return None
+    return getattr(algorithms, fields["class"])(**fields["settings"])
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else repr(value)
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {
+        "jaxlo": jaxlo.__version__,
+        "jax": jax.__version__,
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }

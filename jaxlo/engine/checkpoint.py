@@ -1,0 +1,62 @@
+"""The stored form of one unfinished run. docs/storage.md describes it."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlo.algorithms.base import Capacity
+from jaxlo.engine import archive
+from jaxlo.engine.board import Record
+
+FORMAT, VERSION = "jaxlo checkpoint", 1
+_COUNTERS = ("run", "evaluations", "nans", "best_score", "statistics")
+
+
+@dataclasses.dataclass
+class Checkpoint:
+    """A run between two steps, before any limit has cut one short. With no state, at its start."""
+
+    record: Record
+    capacity: Capacity = ()
+    state: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # by path
+    journal: list[int] = dataclasses.field(default_factory=list)  # a host function's scores since
+
+    def write(self, path: Path, about: dict[str, Any]) -> None:
+        record = self.record
+        header = {"format": FORMAT, "version": VERSION, "about": about, "capacity": self.capacity}
+        arrays = {f"state{name}": array for name, array in self.state.items()}
+        arrays["journal"] = np.array(self.journal, np.int64)
+        if record.best_solution is not None:
+            arrays |= {"best_solution": record.best_solution, "history": np.concatenate(record.history)}
+        if record.solutions:
+            arrays["solutions"] = np.concatenate(record.solutions)
+        header |= {name: getattr(record, name) for name in _COUNTERS}
+        archive.write(path, header, arrays, keep_previous=True)
+
+    @classmethod
+    def read(cls, path: Path) -> tuple["Checkpoint", dict[str, Any]]:
+        """Also gives what it is about."""
+        header, arrays = archive.read_latest(path, FORMAT, VERSION)
+        record = Record(
+            **{name: header[name] for name in _COUNTERS},
+            best_solution=arrays.get("best_solution"),
+            history=[arrays["history"]] if "history" in arrays else [],
+            solutions=[arrays["solutions"]] if "solutions" in arrays else [],
+        )
+        state = {name[len("state") :]: a for name, a in arrays.items() if name.startswith("state")}
+        return cls(record, tuple(header["capacity"]), state, arrays["journal"].tolist()), header["about"]
+
+    def fits(self, shapes: Any) -> bool:
+        """Whether its state has this form. An algorithm's may differ between releases."""
+        own, wanted = (
+            {name: (array.shape, array.dtype) for name, array in arrays.items()}
+            for arrays in (self.state, by_path(shapes))
+        )
+        return own == wanted
+
+
+def by_path(tree: Any) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}

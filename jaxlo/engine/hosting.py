@@ -1,0 +1,52 @@
+"""One run of a host function, which may be slow, may raise, and must not be called twice."""
+
+from jaxlo.engine.board import Board, Record
+from jaxlo.engine.checkpoint import Checkpoint
+from jaxlo.engine.folder import Folder, Timer
+from jaxlo.ledger import Stop
+from jaxlo.problems.host import HostFunction
+
+
+class HostedRun:
+    """Its checkpoint has a journal of the scores since its state, to be replayed without calls."""
+
+    def __init__(
+        self, board: Board, folder: Folder | None, record: Record, restored: Checkpoint | None
+    ) -> None:
+        problem = board.job.problem(record.run)
+        assert isinstance(problem, HostFunction)
+        self.problem = problem.with_new_caller()
+        self._board, self._folder, self._record = board, folder, record
+        self._caller, self._timer = self.problem.caller, Timer(folder.seconds if folder else 0)
+        self._checkpoint = restored or Checkpoint(Record(record.run))
+        self._before = record.evaluations  # those that are not in the journal
+        self._caller.journal, self._caller.before_call = self._checkpoint.journal, self._before_call
+
+    def after_chunk(self) -> None:
+        """Takes back the evaluations that were refused."""
+        caller, record = self._caller, self._record
+        if caller.error is not None:
+            self._board.error, self._board.interrupted = caller.error, True
+        if caller.halted:
+            record.evaluations = self._before + caller.answered
+            if record.stop != Stop.TARGET:
+                record.stop = Stop.INTERRUPTED if self._board.interrupted else Stop.TIME
+        if self._folder is None:
+            self.move_on(Checkpoint(record))
+        elif record.stop:
+            self._folder.save_run(self._checkpoint)
+
+    def move_on(self, checkpoint: Checkpoint) -> None:
+        """To a later state, which makes the journal up to it needless."""
+        caller = self._caller
+        caller.journal = checkpoint.journal = self._checkpoint.journal[caller.answered :]
+        self._checkpoint, self._before, caller.answered = checkpoint, self._before + caller.answered, 0
+
+    def _before_call(self) -> None:
+        board = self._board
+        is_late = board.interrupted or board.search_seconds() >= self._record.deadline
+        has_solution = self._before + len(self._checkpoint.journal) > 0
+        self._caller.halted = board.abandoned or (is_late and has_solution)
+        if self._folder is not None and self._timer.is_due:
+            with self._timer.saving():
+                self._folder.save_run(self._checkpoint)

@@ -1,0 +1,117 @@
+"""The reader for edge lists with any node labels, as spreadsheets and networkx write them."""
+
+import ast
+import re
+from collections import Counter
+
+import numpy as np
+
+from jaxlo.formats.graphs import refuse_repeats
+from jaxlo.formats.source import MOST_TITLE_LINES, Row, Source, is_number, number_array, shown
+from jaxlo.formats.table import table_rows
+from jaxlo.problems.base import Problem
+from jaxlo.problems.pairwise import maxcut
+
+_END_NAMES = (
+    ("source", "target"),
+    ("from", "to"),
+    ("src", "dst"),
+    ("source", "destination"),
+    ("node1", "node2"),
+    ("vertex1", "vertex2"),
+    ("start", "end"),
+    ("tail", "head"),
+    ("u", "v"),
+    ("i", "j"),
+)
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})([.,]0+)?")
+_MISSING = ("", "nan", "#n/a")
+
+
+def read_edges(source: Source) -> Problem:
+    """Genes are the nodes in the order in which they first appear, or numbers in their order."""
+    rows = table_rows(source)
+    if not rows:
+        raise source.error(None, "the file holds no edges")
+    columns, width, start = _layout(source, rows)
+    rows, what = rows[start:], "two nodes" + " and a weight" * (len(columns) == 3)
+    names, weights = [], []
+    for row in rows:
+        if not max(columns) < len(row.cells) <= width:
+            raise source.error(row.line, f"expected {what}, but found {shown(' '.join(row.cells))}")
+        for name in (row.cells[columns[0]], row.cells[columns[1]]):
+            if name.lower() in _MISSING or "\ufffd" in name:
+                cause = "is not UTF-8; save the file as that" if "\ufffd" in name else "is missing"
+                raise source.error(row.line, f"a node's label {cause}")
+            names.append(name)
+        weights.append(_weight(source, row.line, row.cells[columns[2]]) if len(columns) == 3 else 1)
+    labels = _labels(list(dict.fromkeys(names)))
+    nodes = list(dict.fromkeys(labels.values()))
+    if isinstance(nodes[0], int):
+        nodes.sort()
+    genes = {node: gene for gene, node in enumerate(nodes)}
+    ends = np.array([genes[labels[name]] for name in names]).reshape(-1, 2)
+    refuse_repeats(source, ends, [row.line for row in rows])
+    return maxcut(ends, number_array(weights), n=len(nodes)).replace(labels=tuple(nodes))
+
+
+def _layout(source: Source, rows: list[Row]) -> tuple[list[int], int, int]:
+    """The columns of the two ends and any weight, the most cells in a row, and the first edge."""
+    head, later = rows[: MOST_TITLE_LINES + 1], rows[MOST_TITLE_LINES + 1 :]
+    labels = Counter(cell for row in rows for cell in row.cells[:2])
+    for start, row in enumerate(head, 1):
+        names = [re.sub(r"[\W_]", "", cell.lower()) for cell in row.cells]
+        pair = next((pair for pair in _END_NAMES if set(pair) <= set(names)), None)
+        is_header = all(labels[cell] <= 1 and not is_number(cell) for cell in row.cells)
+        if pair and is_header and not any(cell.startswith("{") for cell in row.cells):
+            if start == len(rows):
+                raise source.error(row.line, "no edges follow this header")
+            return _named_columns(source, row, names, pair), len(names), start
+
+    width = Counter(len(row.cells) for row in reversed(head[1:] + later or head)).most_common(1)[0][0]
+    if width not in (2, 3):
+        raise source.error(
+            rows[-1].line,
+            "expected two nodes and perhaps a weight, or a header with source, target and weight",
+        )
+    are_numbered = all(is_number(cell) for row in later or rows[-1:] for cell in row.cells[:2])
+    for start, row in enumerate(head):
+        is_strange = all(labels[cell] == 1 and not is_number(cell) for cell in row.cells[:2])
+        has_weight = len(row.cells) == 3 and (is_number(row.cells[2]) or row.cells[2][:1] == "{")
+        fits = has_weight if width == 3 else len(row.cells) == 2
+        if not is_strange or row is rows[-1] or (fits and width == 3 and not are_numbered):
+            return list(range(width)), width, start
+        if fits and not are_numbered:
+            raise source.error(
+                row.line, "this could be a header or an edge; begin with the line 'source target'"
+            )
+    raise source.error(head[-1].line, "expected an edge, after so many lines that are none")
+
+
+def _named_columns(source: Source, row: Row, names: list[str], pair: tuple[str, str]) -> list[int]:
+    ends = [names.index(name) for name in pair]
+    others = [i for i, name in enumerate(names) if name not in ("", "id", "index") and i not in ends]
+    if "weight" in names:
+        return [*ends, names.index("weight")]
+    if len(others) > 1:
+        raise source.error(row.line, "there are several more columns; call one of them 'weight'")
+    return ends + others
+
+
+def _weight(source: Source, line: int, cell: str) -> int | float:
+    """A number, or networkx's dictionary of attributes."""
+    if cell.startswith("{"):
+        try:
+            plain = re.sub(r"\bnp\.\w+\(", "(", cell[:1000])
+            cell = str(ast.literal_eval(plain).get("weight", 1))
+        except (ValueError, SyntaxError, AttributeError, TypeError, RecursionError, MemoryError):
+            raise source.error(line, f"the attributes {shown(cell)} cannot be read") from None
+    return source.number(line, cell.replace("\u2212", "-") or "nothing", "the weight")
+
+
+def _labels(names: list[str]) -> dict[str, int] | dict[str, str]:
+    """Numbers if all are whole numbers, which a data frame may have written as 1.0."""
+    matches = [_WHOLE.fullmatch(name) for name in names]
+    if all(matches):
+        return {match[0]: int(match[1]) for match in matches if match}
+    return {name: name for name in names}

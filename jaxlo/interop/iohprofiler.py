@@ -1,0 +1,108 @@
+"""IOHprofiler: its problems as objectives, and results as its logs."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxlo.engine.archive import replacing
+from jaxlo.engine.result import Result
+from jaxlo.errors import FileError, InputError, whole_number
+from jaxlo.problems.base import Problem
+from jaxlo.problems.fingerprints import digest_of
+from jaxlo.problems.function import from_function
+
+_LOG_VERSION = "0.3.3"  # of IOHexperimenter's format
+_MOST_ID = 2**16 - 1
+
+
+def from_ioh(problem: Any) -> Problem:
+    """An integer problem of the `ioh` package. Gene g is its variable less the lower bound.
+
+    Such an object counts its own calls, so it serves one run; give `solve` a list for more.
+    """
+    meta = getattr(problem, "meta_data", None)
+    if meta is None or np.asarray(problem.bounds.lb).dtype.kind != "i":
+        raise InputError(f"expected an ioh problem of integer variables, not {problem!r}")
+    lower, upper = np.array(problem.bounds.lb), np.array(problem.bounds.ub)
+    best = float(problem.optimum.y)
+    made = from_function(
+        lambda x: problem((x + lower).tolist()),
+        meta.n_variables,
+        direction="max" if meta.optimization_type.name == "MAX" else "min",
+        alphabet=upper - lower + 1,
+        optimum=best if math.isfinite(best) else None,
+        host=True,
+    )
+    identity = digest_of([meta.name, meta.problem_id, meta.instance, lower])
+    return made.replace(name=meta.name, source_digest=identity, counts_calls=id(problem))
+
+
+def write_iohprofiler(
+    results: Result | Sequence[Result],
+    folder: str | os.PathLike[str],
+    *,
+    function_id: int = 1,
+    function_name: str | None = None,
+    algorithm: str | None = None,
+) -> Path:
+    """Write one algorithm's results on one function, at one size or several, for IOHanalyzer.
+
+    A run's rows are its improvements and its last evaluation. Gives the JSON file's path.
+    """
+    results = [results] if isinstance(results, Result) else list(results)
+    function_id = whole_number("function_id", function_id, 0, _MOST_ID)
+    instances = [problem for result in results for problem in result.about["problems"]]
+    if len({problem["direction"] for problem in instances}) != 1:
+        raise InputError("a log needs at least one result, and all in the same direction")
+    name = function_name or instances[0]["name"]
+    stem = f"f{function_id}_{re.sub(r'[^A-Za-z0-9-]+', '-', name)}"
+    index, data = Path(folder, f"IOHprofiler_{stem}.json"), Path(folder, f"data_{stem}")
+    if index.exists() or data.exists():
+        raise FileError(f"{index} or its data exists already; name another folder or function_id")
+    data.mkdir(parents=True)
+    scenarios = []
+    for size in sorted({result.best_solution.shape[1] for result in results}):
+        runs = [(r, run) for r in results if r.best_solution.shape[1] == size for run in range(len(r.stop))]
+        path = data / f"IOHprofiler_f{function_id}_DIM{size}.dat"
+        with replacing(path) as file:
+            file.writelines(_rows(*run).encode() for run in runs)
+        entries = [_entry(*run) for run in runs]
+        scenarios.append({"dimension": size, "path": f"{data.name}/{path.name}", "runs": entries})
+    chosen = results[0].about["algorithm"]
+    content = {
+        "version": _LOG_VERSION,
+        "suite": "unknown_suite",
+        "function_id": function_id,
+        "function_name": name,
+        "maximization": instances[0]["direction"] == "max",
+        "algorithm": {"name": algorithm or chosen["name"], "info": json.dumps(chosen["settings"])},
+        "attributes": ["evaluations", "raw_y"],
+        "scenarios": scenarios,
+    }
+    with replacing(index) as file:
+        file.write(json.dumps(content).encode())
+    return index
+
+
+def _rows(result: Result, run: int) -> str:
+    """IOHanalyzer starts a run at the header, and iohinspector at evaluation 1."""
+    history = result.history[run]
+    rows = dict(zip(history.evaluations.tolist(), history.values.tolist(), strict=True))
+    rows[int(result.evaluations[run])] = result.best_value[run].item()
+    return "evaluations raw_y\n" + "".join(f"{count} {value!r}\n" for count, value in rows.items())
+
+
+def _entry(result: Result, run: int) -> dict[str, Any]:
+    best = {
+        "evals": int(result.evaluations_to_best[run]),
+        "y": float(result.best_value[run]),
+        "x": result.best_solution[run].tolist(),
+    }
+    instance = run % len(result.about["problems"]) % _MOST_ID + 1
+    return {"instance": instance, "evals": int(result.evaluations[run]), "best": best}
