@@ -28,7 +28,12 @@ __all__ = [
 ]
 
 # Names are imported on first use, so that `jaxlo --help` does not wait for JAX.
-_HOMES = {"Result": "engine.result", "solve": "engine.solve", "load": "formats.load", "load_result": "engine.result_file"}
+_HOMES = {
+    "Result": "engine.result",
+    "solve": "engine.solve",
+    "load": "formats.load",
+    "load_result": "engine.result_file",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -107,6 +107,26 @@ def popcount(word: Array) -> Array:
     return lax.population_count(word).astype(jnp.int32)
 
 
+def total(words: Array) -> Array:
+    """uint64 [words] -> int32 []: the number of set bits."""
+    return jnp.sum(popcount(words), dtype=jnp.int32)
+
+
+def only(bit: Array, words: int) -> Array:
+    """uint64 [words] with one bit set."""
+    return one_gene_each(bit[None], words)[:, 0]
+
+
+def pick(words: Array, rank: Array) -> Array:
+    """int32 []: the position of the set bit of uint64 [words] that has `rank` set bits below it."""
+    word, rank = loops.while_loop(
+        lambda loop: (loop[1] >= popcount(loops.load(words, loop[0]))) & (loop[0] < len(words)),
+        lambda loop: (loop[0] + 1, loop[1] - popcount(loops.load(words, loop[0]))),
+        (jnp.int32(0), jnp.int32(rank)),
+    )
+    return word * WORD + nth_set(loops.load(words, word), rank)
+
+
 def lowest_set(word: Array) -> Array:
     """int32: the position of the lowest set bit; 64 if there is none."""
     return popcount(~word & (word - ONE))

@@ -11,6 +11,7 @@ from jaxlo import bits, loops
 from jaxlo.loops import Index
 from jaxlo.problems.base import Problem
 from jaxlo.problems.units import NAN_SCORE, UNREACHABLE, UNSCORED
+from jaxlo.xla import read_now
 
 
 class Stop(enum.IntEnum):
@@ -87,6 +88,16 @@ class Ledger(NamedTuple):
     def count(self, score: Array, solution: Array) -> "Ledger":  # type: ignore[override]
         """Enter the evaluation of a solution uint8 [n]."""
         return self.tally(score).note(score, solution)
+
+    def evaluate(self, problem: Problem, genome: Array) -> tuple[Array, "Ledger"]:
+        """Score, count and keep a genome uint64 [words]; past the limits its score is UNSCORED."""
+
+        def ask(asked: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
+            solution = read_now(problem.unpack, genome)
+            score = problem.score(solution)
+            return score, asked[1].count(score, solution).keep_if_best(solution, score)
+
+        return loops.when(self.running, ask, (jnp.int64(UNSCORED), self))
 
     def tally(self, score: Array) -> "Ledger":
         """The first half of `count`, which is enough for a score that is not a new best."""

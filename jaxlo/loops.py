@@ -171,6 +171,17 @@ def gather(buffer: Array | np.ndarray, indices: Array) -> Array:
     )
 
 
+def add_at(totals: Array, indices: Array, values: Array) -> Array:
+    """`totals` [m] with each of the values [k] added at its index, which must be in range."""
+    if in_lockstep():
+        return totals.at[indices].add(values, mode="promise_in_bounds")
+
+    def add(i: Array, totals: Array) -> Array:  # a scatter could not stand inside a single kernel
+        return store(totals, load(indices, i), load(totals, load(indices, i)) + load(values, i))
+
+    return for_range(0, len(indices), add, totals)
+
+
 def store(buffer: Array, index: Index | tuple[Index, ...], value: Any) -> Array:
     """The buffer with `value` at `index`, written in place."""
     index = index if isinstance(index, tuple) else (index,)

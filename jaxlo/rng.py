@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlo import loops
+from jaxlo import bits, loops
 from jaxlo.loops import Index
 
 _SHUFFLE_ROUNDS = 24
@@ -49,6 +49,16 @@ def solution(key: Array, alphabet: Array) -> Array:
     """uint8 [..., n]: a uniformly random solution for each key."""
     keys = fold(key[..., None], jnp.arange(len(alphabet)).reshape((1,) * key.ndim + (-1,)))
     return below(keys, jnp.broadcast_to(alphabet, keys.shape)).astype(jnp.uint8)
+
+
+def half(key: Array, members: Array) -> Array:
+    """uint64 [words]: each set bit of `members` with probability 1/2."""
+    return members & fold(key, jnp.arange(len(members)))
+
+
+def member(key: Array, members: Array) -> Array:
+    """int32 []: the position of a random set bit of uint64 [words]."""
+    return bits.pick(members, below(key, bits.total(members)))
 
 
 def draw(key: Array, urn: Array, drawn: Array, size: Index) -> tuple[Array, Array]:

@@ -29,7 +29,10 @@ def test_an_installed_copy_solves_a_file(source, tmp_path):
     venv.create(home)
     packages = next(home.glob("lib/*/site-packages"))
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
-    pip, offline = (home / "bin/python", "-m", "pip"), ("--no-deps", "--no-index", "--no-build-isolation")
+    pip, offline = (
+        (home / "bin/python", "-m", "pip"),
+        ("--no-deps", "--no-index", "--no-build-isolation"),
+    )
     if source == "wheel":
         run(sys.executable, "-m", "pip", "wheel", *offline, project, cwd=tmp_path)
         address = next(tmp_path.glob("*.whl"))
@@ -46,5 +49,17 @@ def test_an_installed_copy_solves_a_file(source, tmp_path):
     assert Path(origin.strip()).parent == packages / "jaxlo"
     assert (packages / "jaxlo/py.typed").exists()
     (tmp_path / "g.csv").write_text("source,target\na,b\nb,c\n")
-    printed = json.loads(run(home / "bin/jaxlo", "solve", "g.csv", "--algorithm", "ils", "--target", 2, "--json", **options))
+    printed = json.loads(
+        run(
+            home / "bin/jaxlo",
+            "solve",
+            "g.csv",
+            "--algorithm",
+            "ils",
+            "--target",
+            2,
+            "--json",
+            **options,
+        )
+    )
     assert (printed["problem"]["labels"], printed["runs"][0]["best_value"]) == (["a", "b", "c"], 2)

@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxlo import loops, rng
-from jaxlo.algorithms.base import Algorithm, Capacity
+from jaxlo.algorithms.base import Algorithm, Capacity, check_switches
+from jaxlo.errors import InputError
 from jaxlo.ledger import Ledger
 from jaxlo.loops import load
+from jaxlo.operators.partition import partition_crossover
 from jaxlo.operators.start import first_evaluations
 from jaxlo.operators.walk import random_other_value
 from jaxlo.problems.base import Problem, Tracker
@@ -47,6 +49,17 @@ class _Tally(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Anneal(Algorithm):
+    # Whether each cooling's result is crossed with the best solution. That favours many coolings,
+    # so each is only a quarter longer than the one before.
+    recombine: bool = False
+
+    def __post_init__(self) -> None:
+        check_switches(self, "recombine")
+
+    def check(self, problem: Problem, initial_count: int) -> None:
+        if self.recombine and not problem.has_structure:
+            raise InputError(f"recombine needs an interaction graph, and {problem.name} has none")
+
     def init(
         self,
         problem: Problem,
@@ -86,16 +99,26 @@ class Anneal(Algorithm):
             proceed=lambda loop: loop[0].ledger.running,
         )
         cooled = state.steps + 1 == state.length
+        ledger = state.ledger.keep_if_best(state.tracker.solution, state.score)
+        if self.recombine:
+            ledger = loops.when(cooled & ledger.running, lambda old: _crossed(problem, state.tracker, old), ledger)
+        longer = state.length + (state.length // 4 if self.recombine else state.length)
         return state._replace(
-            ledger=state.ledger.keep_if_best(state.tracker.solution, state.score),
+            ledger=ledger,
             key=rng.fold(state.key, 0),
             temperature=jnp.where(left < 1, state.temperature, _steered(state, tally)),
             steps=jnp.where(cooled, 0, state.steps + 1),
-            length=jnp.where(cooled, 2 * state.length, state.length),
+            length=jnp.where(cooled, longer, state.length),
         )
 
     def longest_step(self, problem: Problem) -> int:
-        return _TRIES_PER_STEP
+        return _TRIES_PER_STEP + 1
+
+
+def _crossed(problem: Problem, tracker: Tracker, ledger: Ledger) -> Ledger:
+    child, _ = partition_crossover(problem, tracker, ledger.best_solution)
+    score = problem.tracked_score(child)
+    return ledger.count(score, child.solution).keep(child.solution, score)
 
 
 def _metropolis(

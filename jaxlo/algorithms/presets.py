@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from jaxlo.algorithms.anneal import Anneal
+from jaxlo.algorithms.auto import CGOMEA_P3, Auto
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.algorithms.dsmga2 import DSMGA2
 from jaxlo.algorithms.ga import GA
@@ -11,15 +12,15 @@ from jaxlo.algorithms.gomea import GOMEA
 from jaxlo.algorithms.ils import ILS
 from jaxlo.algorithms.ils_sll import ILSSLL
 from jaxlo.algorithms.ils_vig import ILSVIG
+from jaxlo.algorithms.lane_anneal import LaneAnneal
 from jaxlo.algorithms.muppets import MuPPetS
 from jaxlo.algorithms.p3 import P3
+from jaxlo.algorithms.parallel_gomea import ParallelGOMEA
 from jaxlo.errors import InputError, check_choice
-from jaxlo.problems.base import Problem
 
 AUTO = "auto"
-_MANY_VALUES = 16
 
-_P3 = GOMEA(scheme="p3", forced_improvement=False, order="random", tournament=False)
+_P3 = dataclasses.replace(CGOMEA_P3, conditional=False)
 _P3MI = dataclasses.replace(_P3, scheme="p3mi")
 _LT = GOMEA(
     scheme="ims",
@@ -33,16 +34,18 @@ _LT = GOMEA(
 _CONDITIONAL = "the same with conditional mixing"
 
 PRESETS: dict[str, tuple[Algorithm, str]] = {
+    AUTO: (Auto(), "the default: the methods that suit the problem, side by side"),
     "gomea": (GOMEA(), "one population, with the paper's best settings"),
     "cgomea": (GOMEA(conditional=True), _CONDITIONAL),
     "gomea-ims": (GOMEA(scheme="ims"), "interleaved populations of doubling size"),
     "cgomea-ims": (GOMEA(scheme="ims", conditional=True), _CONDITIONAL),
     "gomea-p3": (_P3, "a pyramid, fed one solution at a time"),
-    "cgomea-p3": (dataclasses.replace(_P3, conditional=True), f"{_CONDITIONAL}; few evaluations"),
+    "cgomea-p3": (CGOMEA_P3, f"{_CONDITIONAL}; few evaluations"),
     "gomea-p3mi": (_P3MI, "a pyramid, fed ever more at a time; little time"),
     "cgomea-p3mi": (dataclasses.replace(_P3MI, conditional=True), _CONDITIONAL),
     "lt-gomea": (_LT, "the earlier linkage-tree GOMEA"),
     "lt-gomea-dled": (dataclasses.replace(_LT, linkage="dled"), "the same with empirical linkage"),
+    "gomea-parallel": (ParallelGOMEA(), "mixes independent subsets of a known graph at once"),
     "p3": (P3(), "Goldman and Punch's original pyramid"),
     "dsmga2": (DSMGA2(), "DSMGA-II with two-edge linkage; one population"),
     "dsmga2-ims": (DSMGA2(scheme="ims"), "the same with interleaved populations"),
@@ -52,6 +55,7 @@ PRESETS: dict[str, tuple[Algorithm, str]] = {
     "ils-sll": (ILSSLL(), "ILS that perturbs the subsets of a linkage tree"),
     "ils-vig": (ILSVIG(), "ILS that perturbs a gene and its neighbours"),
     "anneal": (Anneal(), "simulated annealing with a schedule of its own"),
+    "anneal-lanes": (LaneAnneal(), "annealing in 16 lanes, for MAXCUT, QUBO and Ising"),
 }
 
 
@@ -61,9 +65,7 @@ def preset(name: str, /, **changes: Any) -> Algorithm:
     >>> preset("cgomea", population_size=64).population_size
     64
     """
-    check_choice("algorithm", name, [AUTO, *PRESETS])
-    if name == AUTO:
-        raise InputError("'auto' has no settings of its own: it picks an algorithm for a problem")
+    check_choice("algorithm", name, PRESETS)
     settings: Any = PRESETS[name][0]
     known = [field.name for field in dataclasses.fields(settings)]
     if changes and not known:
@@ -73,11 +75,7 @@ def preset(name: str, /, **changes: Any) -> Algorithm:
     return dataclasses.replace(settings, **changes)
 
 
-def resolved_name(name: str, problem: Problem) -> str:
-    """The name itself, or what "auto" means for this problem."""
-    if name != AUTO:
-        return name
-    # No affordable population shows which of hundreds of values go together.
-    return (
-        "anneal" if problem.has_deltas and problem.largest_alphabet > _MANY_VALUES else "cgomea-p3"
-    )
+def with_settings(name: str, changes: dict[str, Any]) -> tuple[str, Algorithm]:
+    """The command's choice. Settings for "auto" have always meant those of "cgomea-p3"."""
+    name = "cgomea-p3" if name == AUTO and changes else name
+    return name, preset(name, **changes)

@@ -64,23 +64,26 @@ def solve(
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on with the work in --out, or with wider limits.")
     ] = False,
-    checkpoint_seconds: Annotated[float, typer.Option(metavar="SECONDS", help="How often to save.")] = 30,
+    checkpoint_seconds: Annotated[
+        float, typer.Option(metavar="SECONDS", help="How often to save.")
+    ] = 30,
     trust_function: Annotated[
-        bool, typer.Option("--trust-function", help="Resume although the function's code has changed.")
+        bool,
+        typer.Option("--trust-function", help="Resume although the function's code has changed."),
     ] = False,
 ) -> None:
     """Optimise a problem. Ctrl-C prints what has been found."""
-    from jaxlo.algorithms.presets import resolved_name
     from jaxlo.cli import output
 
-    instance = _load(problem, file_format, capacity, maximize, size, alphabet=alphabet, host=host, batch=batch)
-    algorithm = resolved_name(algorithm, instance)
+    instance = _load(
+        problem, file_format, capacity, maximize, size, alphabet=alphabet, host=host, batch=batch
+    )
+    algorithm, chosen = _choose(algorithm, settings)
     shown = output.result_json if as_json else output.result_summary
     try:
         result = _search(
             instance,
-            algorithm,
-            settings,
+            chosen,
             max_evaluations,
             target,
             runs=runs,
@@ -124,7 +127,9 @@ def evaluate(
     from jaxlo.cli import output
     from jaxlo.formats.solutions import values_in
 
-    instance = _load(problem, file_format, capacity, None, size, alphabet=alphabet, host=host, batch=batch)
+    instance = _load(
+        problem, file_format, capacity, None, size, alphabet=alphabet, host=host, batch=batch
+    )
     with contextlib.redirect_stdout(sys.stderr):
         values = values_in(solution_file, instance)
     print(output.values_json(instance, values) if as_json else output.values_summary(values))
@@ -160,20 +165,21 @@ def hops(
     as_json: options.Json = False,
 ) -> None:
     """Say whether a problem is step-like, from one run."""
-    from jaxlo.algorithms.presets import resolved_name
     from jaxlo.analysis.hop_report import HopReport, check_drawable
     from jaxlo.cli import hop_output
 
     if plot:
         check_drawable(plot)
-    instance = _load(problem, file_format, capacity, maximize, size, alphabet=alphabet, host=host, batch=batch)
+    instance = _load(
+        problem, file_format, capacity, maximize, size, alphabet=alphabet, host=host, batch=batch
+    )
     defaults = ["ils-sll", "lt-gomea"] if instance.binary else ["muppets"]
-    names = [resolved_name(algorithm, instance)] if algorithm else defaults[: 1 if settings else 2]
-    for algorithm in names:
+    names = [algorithm] if algorithm else defaults[: 1 if settings else 2]
+    for name in names:
+        algorithm, chosen = _choose(name, settings)
         result = _search(
             instance,
-            algorithm,
-            settings,
+            chosen,
             max_evaluations,
             target,
             seed=seed,
@@ -185,7 +191,7 @@ def hops(
             solutions = jaxlo.analysis.whole_climbs(solutions)
         report = HopReport.of(instance, solutions)
         if (
-            algorithm == names[-1]
+            name == names[-1]
             or not report.stuck
             or result.stop[0] in ("target", "interrupted")
         ):
@@ -220,31 +226,42 @@ def _load(
 ) -> Any:
     from jaxlo.formats.script import from_script, is_script
 
-    given = {key: value for key, value in for_function.items() if value is not None and value is not False}
+    given = {
+        key: value
+        for key, value in for_function.items()
+        if value is not None and value is not False
+    }
     if is_script(problem):
         if file_format is not None or capacity is not None:
             raise InputError("only an instance file has a format or a capacity")
         with contextlib.redirect_stdout(sys.stderr):
             instance = from_script(problem, size, **given)
     elif given or size is not None:
-        raise InputError(f"--{next(iter(given), 'size')} is for a function, as in model.py:objective")
+        raise InputError(
+            f"--{next(iter(given), 'size')} is for a function, as in model.py:objective"
+        )
     else:
         instance = jaxlo.load(problem, file_format, capacity=capacity)
     return instance if maximize is None else instance.toward("max" if maximize else "min")
 
 
+def _choose(name: str, settings: list[str] | None) -> tuple[str, Any]:
+    from jaxlo.algorithms.presets import with_settings
+    from jaxlo.formats.specs import parse_assignments
+
+    return with_settings(name, parse_assignments(settings or []))
+
+
 def _search(
     problem: Any,
-    algorithm: str,
-    settings: list[str] | None,
+    chosen: Any,
     budget: str | None,
     target: str | None,
     **others: Any,
 ) -> Any:
     from jaxlo.cli import cache
-    from jaxlo.formats.specs import parse_assignments, parse_value
+    from jaxlo.formats.specs import parse_value
 
-    chosen = jaxlo.algorithms.preset(algorithm, **parse_assignments(settings or []))
     most, goal = (None if text is None else parse_value(text) for text in (budget, target))
     cache.keep_compiled_programs()
     with contextlib.redirect_stdout(sys.stderr):  # what a function prints must not spoil --json

@@ -5,7 +5,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 Problem = Annotated[
-    str, Argument(metavar="PROBLEM", help="An instance file, a spec such as trap:n=640, or model.py:objective.")
+    str,
+    Argument(
+        metavar="PROBLEM",
+        help="An instance file, a spec such as trap:n=640, or model.py:objective.",
+    ),
 ]
 Format = Annotated[
     str | None, Option("--format", metavar="NAME", help="The file's format, if not detected.")
@@ -16,7 +20,9 @@ Capacity = Annotated[
 Size = Annotated[int | None, Option(metavar="N", help="The number of genes of a function.")]
 Alphabet = Annotated[int | None, Option(metavar="K", help="A function's genes are 0 to K - 1.")]
 Host = Annotated[bool, Option("--host", help="The function is plain Python, not jax.numpy.")]
-Batch = Annotated[bool, Option("--batch", help="The host function takes several solutions at once.")]
+Batch = Annotated[
+    bool, Option("--batch", help="The host function takes several solutions at once.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Settings = Annotated[
     list[str] | None,

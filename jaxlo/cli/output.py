@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlo.algorithms.presets import AUTO, PRESETS
+from jaxlo.algorithms.presets import PRESETS
 from jaxlo.engine.about import problem_fields
 from jaxlo.engine.result import Result
 from jaxlo.engine.result_file import plain_label
@@ -95,11 +95,8 @@ def catalogue() -> str:
     kinds: dict[Any, None] = dict.fromkeys(type(settings) for settings, _ in PRESETS.values())
     settings = {kind.__name__: " ".join(f.name for f in dataclasses.fields(kind)) for kind in kinds}
     sections = {
-        "Algorithms": table(
-            {AUTO: "the default: picks one for the problem"}
-            | {name: about for name, (_, about) in PRESETS.items()}
-        ),
-        "Settings, for --set": table(settings, wrap=True),
+        "Algorithms": table({name: about for name, (_, about) in PRESETS.items()}),
+        "Settings, for --set": table({kind: names for kind, names in settings.items() if names}, wrap=True),
         "Problems (each also takes shuffle=SEED)": "\n".join(map(usage, GENERATORS)),
         "File formats": " ".join(READERS),
     }
@@ -110,7 +107,7 @@ def catalogue() -> str:
 
 def catalogue_json() -> str:
     return json.dumps(
-        {"algorithms": [AUTO, *PRESETS], "problems": list(GENERATORS), "formats": list(READERS)}
+        {"algorithms": list(PRESETS), "problems": list(GENERATORS), "formats": list(READERS)}
     )
 
 

@@ -42,7 +42,9 @@ def previous(path: Path) -> Path:
     return path.with_suffix(f".previous{path.suffix}")
 
 
-def write(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray], keep_previous: bool) -> None:
+def write(
+    path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray], keep_previous: bool
+) -> None:
     """The header has the file's "format" and "version"."""
     with (
         replacing(path, keep_previous) as file,

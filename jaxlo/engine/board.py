@@ -55,7 +55,7 @@ class Board:
         earlier: Sequence[Record] = (),
         earlier_seconds: float = 0.0,
     ) -> None:
-        """`slots` is how many runs go on at once. The `earlier` records are those of stored work."""
+        """`slots` is how many runs go on at once. The `earlier` records are of stored work."""
         self.job = job
         self.records = {record.run: record for record in earlier if record.stop}
         self.interrupted = False  # runs end as soon as they have a solution

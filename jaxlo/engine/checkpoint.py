@@ -30,7 +30,10 @@ class Checkpoint:
         arrays = {f"state{name}": array for name, array in self.state.items()}
         arrays["journal"] = np.array(self.journal, np.int64)
         if record.best_solution is not None:
-            arrays |= {"best_solution": record.best_solution, "history": np.concatenate(record.history)}
+            arrays |= {
+                "best_solution": record.best_solution,
+                "history": np.concatenate(record.history),
+            }
         if record.solutions:
             arrays["solutions"] = np.concatenate(record.solutions)
         header |= {name: getattr(record, name) for name in _COUNTERS}
@@ -47,7 +50,9 @@ class Checkpoint:
             solutions=[arrays["solutions"]] if "solutions" in arrays else [],
         )
         state = {name[len("state") :]: a for name, a in arrays.items() if name.startswith("state")}
-        return cls(record, tuple(header["capacity"]), state, arrays["journal"].tolist()), header["about"]
+        return cls(record, tuple(header["capacity"]), state, arrays["journal"].tolist()), header[
+            "about"
+        ]
 
     def fits(self, shapes: Any) -> bool:
         """Whether its state has this form. An algorithm's may differ between releases."""

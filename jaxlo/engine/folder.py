@@ -90,10 +90,15 @@ class Folder:
             raise FileError(f"{self.path} already holds {found.name}; {advice}name another folder")
         try:
             if any(map(Path.exists, files)):
-                self._resume(*archive.read_latest(self._file, result_file.FORMAT, result_file.VERSION), keeps_limits)
+                self._resume(
+                    *archive.read_latest(self._file, result_file.FORMAT, result_file.VERSION),
+                    keeps_limits,
+                )
                 return
         except archive.DamagedError as error:
-            warnings.warn(f"{error}; its runs go on from their checkpoints", RuntimeWarning, stacklevel=4)
+            warnings.warn(
+                f"{error}; its runs go on from their checkpoints", RuntimeWarning, stacklevel=4
+            )
         for stored in sorted((self.path / _CHECKPOINTS).glob("run-*.npz"))[:1]:
             with contextlib.suppress(archive.DamagedError):
                 self._adopt(Checkpoint.read(stored)[1], keeps_limits)
@@ -161,25 +166,37 @@ class Folder:
             self.job = dataclasses.replace(self.job, budget=budget, time_limit=before["time_limit"])
             self.about = describe(self.job)
         elif self.job.budget < budget != UNREACHABLE:
-            raise FileError(f"{self.path} has a budget of {budget} evaluations, which can only grow")
+            raise FileError(
+                f"{self.path} has a budget of {budget} evaluations, which can only grow"
+            )
 
     def _check_same(self, before: dict[str, Any]) -> None:
         now, algorithm = self.about, before["algorithm"]
         keys = ("size", "direction", "optimum", *["fingerprint"] * (not self._trusts))
-        old, new = ([[p[key] for key in keys] for p in about["problems"]] for about in (before, now))
+        old, new = (
+            [[p[key] for key in keys] for p in about["problems"]] for about in (before, now)
+        )
         if old != new:
-            is_function = isinstance(self.job.problems[0], Function | HostFunction) and not self._trusts
-            hint = "; if its values are the same, say so with --trust-function or trust_function=True"
+            is_function = (
+                isinstance(self.job.problems[0], Function | HostFunction) and not self._trusts
+            )
+            hint = (
+                "; if its values are the same, say so with --trust-function or trust_function=True"
+            )
             raise FileError(
-                f"{self.path} holds work on another problem, {before['problems'][0]['name']}, or on "
-                f"another version of it{hint * is_function}"
+                f"{self.path} holds work on another problem, {before['problems'][0]['name']}, or "
+                f"on another version of it{hint * is_function}"
             )
         if algorithm != now["algorithm"] and algorithm_from(algorithm) != self.job.algorithm:
             shown = algorithm_from(algorithm) or algorithm["class"]
-            raise FileError(f"{self.path} holds work of another algorithm or other settings: {shown}")
+            raise FileError(
+                f"{self.path} holds work of another algorithm or other settings: {shown}"
+            )
         for name in _SETTINGS:
             if before[name] != now[name]:
-                raise FileError(f"{self.path} holds work with {name} {before[name]}, not {now[name]}")
+                raise FileError(
+                    f"{self.path} holds work with {name} {before[name]}, not {now[name]}"
+                )
 
     def _attempt(self, write: Callable[[], None]) -> None:
         """A full disk must not end the search."""
@@ -187,7 +204,9 @@ class Folder:
             write()
         except OSError as error:
             if not self._has_warned:
-                _log.warning("%s: saving failed (%s); the search goes on.", self.path, error.strerror)
+                _log.warning(
+                    "%s: saving failed (%s); the search goes on.", self.path, error.strerror
+                )
             self._has_warned = True
 
     def _checkpoint(self, run: int) -> Path:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlo.algorithms.base import Algorithm
-from jaxlo.algorithms.presets import preset, resolved_name
+from jaxlo.algorithms.presets import preset
 from jaxlo.errors import InputError, whole_number
 from jaxlo.problems.base import Problem
 from jaxlo.problems.host import HostFunction
@@ -61,13 +61,15 @@ def make_job(
 ) -> Job:
     problems = _checked_problems(problem)
     if not isinstance(algorithm, Algorithm):
-        algorithm = preset(resolved_name(algorithm, problems[0]))
+        algorithm = preset(algorithm)
     runs = len(problems) if runs is None else whole_number("runs", runs, 1, _MOST_RUNS)
     if len(problems) not in (1, runs):
         raise InputError(f"a list of {len(problems)} instances makes as many runs, not {runs}")
     counters = [p.counts_calls for p in problems if isinstance(p, HostFunction) and p.counts_calls]
     if counters and len(set(counters)) < runs:
-        raise InputError(f"{problems[0].name} counts its own calls; give a list of one object for each run")
+        raise InputError(
+            f"{problems[0].name} counts its own calls; give a list of one object for each run"
+        )
     if target is not None and not is_number(target):
         raise InputError(f"target must be a number, not {target!r}")
     if time_limit is not None and not (is_number(time_limit) and time_limit > 0):

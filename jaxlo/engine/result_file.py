@@ -31,11 +31,13 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         raise FileError(f"{path}: no run had been saved yet")
     histories = tuple(
         History(*parts)
-        for parts in zip(*(_by_run(arrays, name) for name in ("evaluations", "values", "solutions")), strict=True)
+        for parts in zip(
+            *(_by_run(arrays, name) for name in ("evaluations", "values", "solutions")), strict=True
+        )
     )
+    fields = {name: header[name] for name in _SCALARS} | {name: arrays[name] for name in _PER_RUN}
     return Result(
-        **{name: arrays[name] for name in _PER_RUN},
-        **{name: header[name] for name in _SCALARS},
+        **fields,
         evaluations_to_best=np.array([history.evaluations[-1] for history in histories]),
         history=histories,
         routes=header["routes"] and tuple(header["routes"]),
@@ -56,7 +58,10 @@ def write_result(path: Path, result: Result, records: Sequence[Record] = ()) -> 
     """With the records it can be resumed, and the file that it replaces is kept."""
     header = {"format": FORMAT, "version": VERSION, "about": result.about}
     header |= {name: getattr(result, name) for name in (*_SCALARS, "routes")}
-    header |= {"statistics": list(result.statistics), "labels": list(map(_plain_labels, result.labels))}
+    header |= {
+        "statistics": list(result.statistics),
+        "labels": list(map(_plain_labels, result.labels)),
+    }
     arrays = {name: getattr(result, name) for name in _PER_RUN}
     arrays |= {f"statistics.{name}": values for name, values in result.statistics.items()}
     arrays["history.lengths"] = np.array([len(history.values) for history in result.history])
@@ -64,14 +69,18 @@ def write_result(path: Path, result: Result, records: Sequence[Record] = ()) -> 
         if (parts := [getattr(history, name) for history in result.history])[0] is not None:
             arrays[f"history.{name}"] = np.concatenate(parts)
     if records:
-        arrays["history.scores"] = np.concatenate([rows[:, 1] for r in records for rows in r.history])
+        arrays["history.scores"] = np.concatenate(
+            [rows[:, 1] for r in records for rows in r.history]
+        )
     archive.write(path, header, arrays, keep_previous=bool(records))
 
 
 def records_from(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> list[Record]:
     if not arrays:
         return []
-    histories = zip(*(_by_run(arrays, name) for name in ("evaluations", "scores", "solutions")), strict=True)
+    histories = zip(
+        *(_by_run(arrays, name) for name in ("evaluations", "scores", "solutions")), strict=True
+    )
     return [
         Record(
             run,

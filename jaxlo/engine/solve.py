@@ -84,7 +84,9 @@ def solve(
     if job.is_hosted and mode == "batched":
         raise InputError("a host function cannot run in lockstep; leave mode as 'auto'")
     if not (is_number(checkpoint_seconds) and checkpoint_seconds >= 0):
-        raise InputError(f"checkpoint_seconds must be a number from 0 on, not {checkpoint_seconds!r}")
+        raise InputError(
+            f"checkpoint_seconds must be a number from 0 on, not {checkpoint_seconds!r}"
+        )
     if out is None:
         if resume:
             raise InputError("resume needs the folder to resume, as out (--out)")

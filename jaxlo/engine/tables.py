@@ -33,4 +33,8 @@ def _inert(value: Any) -> Any:
     if value is None or isinstance(value, int | float):
         return value
     text = str(value)
-    return f"'{text}" if text.startswith(_FORMULA_MARKS) or text.lstrip().startswith(_FORMULA_MARKS) else text
+    return (
+        f"'{text}"
+        if text.startswith(_FORMULA_MARKS) or text.lstrip().startswith(_FORMULA_MARKS)
+        else text
+    )

@@ -112,7 +112,9 @@ class Worker:
         for lane in lanes:
             record = self._records[lane]
             assert record is not None
-            checkpoint = Checkpoint(record.copy(), self._layout.capacity, by_path(self._lane(state, lane)))
+            checkpoint = Checkpoint(
+                record.copy(), self._layout.capacity, by_path(self._lane(state, lane))
+            )
             if self._hosted:
                 self._hosted.move_on(checkpoint)
             self._folder.save_run(checkpoint)

@@ -59,6 +59,6 @@ def _read_expanded(path: Path, file: IO[bytes], packed: IO[bytes] | None) -> byt
         used = packed.tell() if packed and packed.seekable() else total
         if total > min(MOST_BYTES, _ALWAYS_EXPANDED + _MOST_EXPANSION * used):
             raise FileError(
-                f"{path}: the file expands past 2 GiB or {_MOST_EXPANSION} times its size, the limits"
+                f"{path}: expands past the limits, 2 GiB or {_MOST_EXPANSION} times its size"
             )
     return b"".join(pieces)

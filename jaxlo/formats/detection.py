@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import re
 from collections.abc import Collection
 
 from jaxlo.formats.dimacs import dimacs_rows
@@ -11,6 +12,7 @@ from jaxlo.formats.source import MOST_TITLE_LINES, Row, Source, is_number
 _EDGE_LISTS = {".edges", ".edgelist", ".el"}
 _SPREADSHEETS = {".csv", ".tsv"}
 _HEAD = 40
+_TWO_CELLS = re.compile(r"\S[\s,;]+\S")
 
 _log = logging.getLogger("jaxlo")
 
@@ -27,7 +29,9 @@ def detect(source: Source, formats: Collection[str]) -> str:
     first = next(dimacs_rows(source), None)
     if first and first.cells[0].lower() == "p" and len(first.cells) > 3:
         if (kind := first.cells[1].lower()) not in formats:
-            raise source.error(first.line, f"the format {kind!r} is not one of {', '.join(formats)}")
+            raise source.error(
+                first.line, f"the format {kind!r} is not one of {', '.join(formats)}"
+            )
         return kind
     if _EDGE_LISTS & suffixes:
         return "edges"
@@ -40,7 +44,9 @@ def detect(source: Source, formats: Collection[str]) -> str:
             return kind
     elif widths[:1] == [3] and _may_be_header(source, head[0]):
         raise _ambiguous(source, head[0], "a header of three numbers, which no format has")
-    if all(len(row.cells) > 1 for row in top[MOST_TITLE_LINES:] or top[-1:]):
+    whole_lines = source.text.split("\n", top[-1].line)  # a label may hold a comment's mark
+    body = top[MOST_TITLE_LINES:] or top[-1:]
+    if all(_TWO_CELLS.search(whole_lines[row.line - 1]) for row in body):
         return "edges"
     raise source.error(
         top[0].line, f"this is not how any known format begins; name one of {', '.join(formats)}"
@@ -50,22 +56,29 @@ def detect(source: Source, formats: Collection[str]) -> str:
 def _are_clauses(source: Source, is_named_so: bool) -> bool:
     """A WCNF file of the kind that has no header."""
     rows = list(itertools.islice(dimacs_rows(source), _HEAD))
-    widths = {source.width(row) for row in rows}
-    if is_named_so or not all(row.cells[source.width(row) - 1] == "0" for row in rows):
+    ended = [row for row in rows if row.cells[source.width(row) - 1] == "0"]
+    if is_named_so or not all(row.cells[0] == "h" or is_number(row.cells[0]) for row in rows):
         return is_named_so
-    return any(row.cells[0] == "h" for row in rows) or max(widths) > 3
+    is_long = len(ended) == len(rows) and max(map(source.width, rows)) > 3
+    return is_long or any(row.cells[0] == "h" and is_number(row.cells[1]) for row in ended)
 
 
-def _with_header(source: Source, head: list[Row], widths: list[int], suffixes: set[str]) -> str | None:
+def _with_header(
+    source: Source, head: list[Row], widths: list[int], suffixes: set[str]
+) -> str | None:
     """The formats that begin with one or two numbers on a line."""
     if widths[0] == 1:
-        return {(1, 1): "routing", (1, 2): "knapsack"}.get(tuple(widths[1:3]), "ising" if widths[1:2] == [1] else None)
+        if widths[1:2] != [1]:
+            return None
+        return {1: "routing", 2: "knapsack"}.get(sum(widths[2:3]), "ising")
     if widths[1:2] == [1]:
         return "ising"
-    if widths[2:3] == [2] and _is_table(head, widths):
+    if widths[2:3] == [2] and _is_table(source, head, widths):
         return "nk"
     if widths[1:2] == [2]:
-        return _of_pairs(source, head[0], suffixes) if all(map(is_number, head[1].cells[:2])) else None
+        return (
+            _of_pairs(source, head[0], suffixes) if all(map(is_number, head[1].cells[:2])) else None
+        )
     if ".sparse" in suffixes:
         return "sparse"
     for row in source.data_rows():
@@ -79,12 +92,13 @@ def _with_header(source: Source, head: list[Row], widths: list[int], suffixes: s
     return "maxcut"
 
 
-def _is_table(head: list[Row], widths: list[int]) -> bool:
+def _is_table(source: Source, head: list[Row], widths: list[int]) -> bool:
     """Whether k and k genes, and then k bits, follow the header."""
     k, pattern = head[1].cells[0], head[2].cells[0]
     is_table = set(pattern) <= {"0", "1"} and str(len(pattern)) == k == str(widths[1] - 1)
     # With k = 1 all lines are pairs, as in an edge list; the other entry must follow.
-    return is_table and (k != "1" or len(head) == 3 or {pattern, head[3].cells[0]} == {"0", "1"})
+    is_plain = k != "1" or len(head) == 3 or f'\n"{pattern}"' in source.text
+    return is_table and (is_plain or {pattern, head[3].cells[0]} == {"0", "1"})
 
 
 def _of_pairs(source: Source, header: Row, suffixes: set[str]) -> str:
@@ -125,4 +139,6 @@ def _largest(rows: list[Row]) -> float:
 
 
 def _ambiguous(source: Source, row: Row, meaning: str, other: str = "") -> Exception:
-    return source.error(row.line, f"this could be an edge, or {meaning}; name the format {other}edges")
+    return source.error(
+        row.line, f"this could be an edge, or {meaning}; name the format {other}edges"
+    )

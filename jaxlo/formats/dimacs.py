@@ -66,7 +66,9 @@ def dimacs_rows(source: Source) -> Iterator[Row]:
     def is_title(row: Row) -> bool:
         return row.cells[0].lower() not in ("p", "h") and not is_number(row.cells[0])
 
-    rows = itertools.dropwhile(is_title, (row for row in source.rows() if row.cells[0][0] not in "cC"))
+    rows = itertools.dropwhile(
+        is_title, (row for row in source.rows() if row.cells[0][0] not in "cC")
+    )
     yield from itertools.takewhile(lambda row: row.cells[0] != "%", rows)
     for row in rows:
         if row.cells != ["0"]:
@@ -106,7 +108,9 @@ def _clauses(
         for cell in row.cells[: source.width(row)]:
             if not first_line:
                 if found == count:
-                    raise source.error(row.line, f"the header announces {count} clauses, but more follows")
+                    raise source.error(
+                        row.line, f"the header announces {count} clauses, but more follows"
+                    )
                 first_line, weight = row.line, cell
                 if weighted:
                     continue

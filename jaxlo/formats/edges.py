@@ -68,7 +68,8 @@ def _layout(source: Source, rows: list[Row]) -> tuple[list[int], int, int]:
                 raise source.error(row.line, "no edges follow this header")
             return _named_columns(source, row, names, pair), len(names), start
 
-    width = Counter(len(row.cells) for row in reversed(head[1:] + later or head)).most_common(1)[0][0]
+    widths = Counter(len(row.cells) for row in rows[1:] or rows)
+    width = max(widths, key=lambda width: (widths[width], width == 3, width == 2))
     if width not in (2, 3):
         raise source.error(
             rows[-1].line,
@@ -90,7 +91,9 @@ def _layout(source: Source, rows: list[Row]) -> tuple[list[int], int, int]:
 
 def _named_columns(source: Source, row: Row, names: list[str], pair: tuple[str, str]) -> list[int]:
     ends = [names.index(name) for name in pair]
-    others = [i for i, name in enumerate(names) if name not in ("", "id", "index") and i not in ends]
+    others = [
+        i for i, name in enumerate(names) if name not in ("", "id", "index") and i not in ends
+    ]
     if "weight" in names:
         return [*ends, names.index("weight")]
     if len(others) > 1:

@@ -1,6 +1,5 @@
 """`load`: a file or a spec to a problem."""
 
-import itertools
 import math
 import numbers
 import os
@@ -16,8 +15,8 @@ from jaxlo.formats.graphs import read_ising, read_maxcut, read_sparse
 from jaxlo.formats.knapsack import read_knapsack
 from jaxlo.formats.nk import read_nk
 from jaxlo.formats.routing import read_routing
-from jaxlo.formats.sndlib import is_sndlib, read_sndlib
-from jaxlo.formats.source import Row, Source
+from jaxlo.formats.sndlib import read_sndlib
+from jaxlo.formats.source import Source
 from jaxlo.formats.specs import GENERATORS, from_spec
 from jaxlo.problems.base import Problem
 

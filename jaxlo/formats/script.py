@@ -32,7 +32,9 @@ def from_script(text: str, size: int | None, **options: Any) -> Problem:
     sys.path.insert(0, str(path.resolve().parent))  # as Python does for a script
     spec.loader.exec_module(module)
     if not hasattr(module, name):
-        usable = (n for n, value in vars(module).items() if callable(value) or isinstance(value, Problem))
+        usable = (
+            n for n, value in vars(module).items() if callable(value) or isinstance(value, Problem)
+        )
         raise FileError(f"{path}: {unknown('function', name, usable)}")
     found = getattr(module, name)
     if isinstance(found, Problem):

@@ -22,7 +22,9 @@ def table_rows(source: Source) -> list[Row]:
     delimiter = _delimiter([_COMMENT_AFTER.sub("", line) for _, line in data[-_SAMPLED_LINES:]])
     rows = [Row(n, cells) for n, line in data if (cells := _cells(source, n, line, delimiter))]
     if len(data) < len(lines):
-        _refuse_lookalikes(source, [item for item in lines if _COMMENT_LINE.match(item[1])], rows, delimiter)
+        _refuse_lookalikes(
+            source, [item for item in lines if _COMMENT_LINE.match(item[1])], rows, delimiter
+        )
     return rows
 
 
@@ -31,7 +33,9 @@ def _delimiter(sample: list[str]) -> str | None:
     bare = [_QUOTED.sub("x", line).strip() for line in sample]
     for mark in "\t;,":
         if 2 * sum(mark in line for line in bare) > len(bare):
-            has_decimal_commas = all(re.fullmatch(r"[^\s,]+\s+[^\s,]+\s+-?\d+(,\d+)?", x) for x in bare[1:] or bare)
+            has_decimal_commas = all(
+                re.fullmatch(r"[^\s,]+\s+[^\s,]+\s+-?\d+(,\d+)?", x) for x in bare[1:] or bare
+            )
             return None if mark == "," and has_decimal_commas else mark
     return None
 
@@ -47,7 +51,11 @@ def _cells(source: Source, number: int, line: str, delimiter: str | None) -> lis
     else:
         text = line if delimiter else line.replace("\t", " ").strip()
         try:
-            cells = next(csv.reader([text.rstrip()], delimiter=delimiter or " ", skipinitialspace=True, strict=True))
+            cells = next(
+                csv.reader(
+                    [text.rstrip()], delimiter=delimiter or " ", skipinitialspace=True, strict=True
+                )
+            )
         except csv.Error as error:
             raise source.error(number, f"the quotes are not in order: {error}") from None
     cells = [cell.strip() for cell in cells]

@@ -27,7 +27,7 @@ class Sampler(dimod.Sampler):
 
     @property
     def properties(self) -> dict[str, Any]:
-        return {"algorithms": [AUTO, *PRESETS]}
+        return {"algorithms": list(PRESETS)}
 
     def sample(  # type: ignore[override]
         self,
@@ -41,7 +41,7 @@ class Sampler(dimod.Sampler):
         target: float | None = None,
         **others: Any,
     ) -> dimod.SampleSet:
-        """`target` is an energy. With no limit, a read gets 10,000 evaluations for each variable."""
+        """`target` is an energy. With no limit, a read gets 10,000 evaluations a variable."""
         self.remove_unknown_kwargs(**others)
         variables = list(bqm.variables)
         if not variables:
@@ -50,7 +50,9 @@ class Sampler(dimod.Sampler):
         linear, shape = np.asarray(linear, float), (len(variables),) * 2
         matrix = scipy.sparse.coo_array((np.asarray(couplings, float), (rows, columns)), shape)
         is_spin = bqm.vartype is dimod.SPIN
-        problem = ising(-matrix, -linear) if is_spin else qubo(matrix + scipy.sparse.diags_array(linear))
+        problem = (
+            ising(-matrix, -linear) if is_spin else qubo(matrix + scipy.sparse.diags_array(linear))
+        )
         if max_evaluations is None and time_limit is None:
             max_evaluations = _DEFAULT_SWEEPS * len(variables)
         seed = secrets.randbits(63) if seed is None else seed

@@ -68,7 +68,12 @@ def write_iohprofiler(
     data.mkdir(parents=True)
     scenarios = []
     for size in sorted({result.best_solution.shape[1] for result in results}):
-        runs = [(r, run) for r in results if r.best_solution.shape[1] == size for run in range(len(r.stop))]
+        runs = [
+            (r, run)
+            for r in results
+            if r.best_solution.shape[1] == size
+            for run in range(len(r.stop))
+        ]
         path = data / f"IOHprofiler_f{function_id}_DIM{size}.dat"
         with replacing(path) as file:
             file.writelines(_rows(*run).encode() for run in runs)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlo import bits, loops, rng
 from jaxlo.linkage.similarity import ONE
+from jaxlo.linkage.sorting import stable_order
 from jaxlo.linkage.tree import Tree, blend
 from jaxlo.loops import load, store
 
@@ -43,7 +44,7 @@ def tree_family(tree: Tree, filtered: bool = True, width: int = 1) -> Family:
     masks, sizes = loops.for_range(0, size - 1, join, (_gene_masks(slots, size, width), tree.sizes))
     visits = jnp.concatenate([tree.leaf_order, jnp.arange(size, slots, dtype=jnp.int32)])
     count = jnp.sum(sizes < size, dtype=jnp.int32)
-    return Family(masks, jnp.zeros_like(masks), _by_size(visits, sizes, size), count)
+    return Family(masks, jnp.zeros_like(masks), stable_order(visits, sizes, size), count)
 
 
 def with_conditions(
@@ -103,25 +104,3 @@ def _gene_masks(slots: int, size: int, width: int) -> Array:
     """uint64 [slots, words]: slot g < n holds gene g alone."""
     genes = jnp.arange(slots, dtype=jnp.int32)
     return bits.one_gene_each(genes, bits.word_count(size, width), width).T
-
-
-def _by_size(nodes: Array, sizes: Array, largest: int) -> Array:
-    """A stable counting sort of the nodes by their sizes, which are 1 to `largest`."""
-
-    def tally(node: Array, tallies: Array) -> Array:
-        size = load(sizes, node)
-        return store(tallies, size, load(tallies, size) + 1)
-
-    def accumulate(size: Array, ends: Array) -> Array:
-        return store(ends, size, load(ends, size) + load(ends, size - 1))
-
-    def place(visit: Array, built: tuple[Array, Array]) -> tuple[Array, Array]:
-        order, ends = built
-        node = load(nodes, visit)
-        smaller = load(sizes, node) - 1
-        slot = load(ends, smaller)
-        return store(order, slot, node), store(ends, smaller, slot + 1)
-
-    tallies = loops.for_range(0, len(nodes), tally, jnp.zeros(largest + 1, jnp.int32))
-    ends = loops.for_range(1, largest + 1, accumulate, tallies)
-    return loops.for_range(0, len(nodes), place, (jnp.zeros_like(nodes), ends))[0]

@@ -4,6 +4,7 @@ from jaxlo.operators.climbing import Climb, climb_further
 from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.donors import Donors
 from jaxlo.operators.mixing import Mixing, optimal_mixing
+from jaxlo.operators.parallel import parallel_mixing
 from jaxlo.operators.partition import bayesian_crossover, partition_crossover
 from jaxlo.operators.pools import Pools
 
@@ -16,5 +17,6 @@ __all__ = [
     "bayesian_crossover",
     "climb_further",
     "optimal_mixing",
+    "parallel_mixing",
     "partition_crossover",
 ]

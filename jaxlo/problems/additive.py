@@ -98,6 +98,14 @@ class Additive(Problem):
 
         return loops.for_range(0, self.size, fill, jnp.zeros((self.size, self.size), jnp.int32))
 
+    def gains_by_gene(self, old: Array, new: Array) -> Array:
+        gains = jnp.zeros(self.size + 1, jnp.int64)
+        for terms, before, after in zip(self.groups, self._indices(old), self._indices(new), strict=True):
+            is_changed = gather(old != new, terms.genes) & (terms.strides != 0)
+            owners = jnp.min(jnp.where(is_changed, terms.genes, self.size), axis=0)
+            gains = loops.add_at(gains, owners, gather(self.table, after) - gather(self.table, before))
+        return 2 * gains[:-1]
+
     def score_lanes(self, genomes: Array, asked: Array) -> Array:
         def entries(terms: Terms) -> Array:
             values = bits.fields(genomes, terms.genes, self.gene_bits).astype(jnp.int32)

@@ -226,6 +226,13 @@ class Problem(ABC):
         """int32 [n, n]: how many subfunctions hold both genes."""
         raise InputError("a black box has no interaction graph to build a tree from")
 
+    def gains_by_gene(self, old: Array, new: Array) -> Array:
+        """int64 [n]: twice the change of score between two solutions, spread over changed genes.
+
+        A subfunction's change goes to genes of its own.
+        """
+        raise InputError(f"{self.name} has no subfunctions")
+
     def share(self, solution: Array, gene: Array) -> Array:
         """int64 []: what a gene adds to the partial evaluation of its component."""
         raise InputError(f"{self.name} has no partial evaluation")

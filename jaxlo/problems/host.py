@@ -56,7 +56,9 @@ class Caller:
                 if self.before_call is not None:
                     self.before_call()
                 if not self.halted:
-                    fresh = self.scores(solutions[len(found) :][: None if self.batch else 1]).tolist()
+                    fresh = self.scores(
+                        solutions[len(found) :][: None if self.batch else 1]
+                    ).tolist()
                     self.journal += fresh
                     found += fresh
             except BaseException as error:
@@ -70,7 +72,9 @@ class Caller:
         except ValueError:
             values = np.asarray(None)
         if values.shape != shape or values.dtype.kind not in "biuf":
-            wanted = f"{shape[0]} real numbers for as many solutions" if shape else "one real number"
+            wanted = (
+                f"{shape[0]} real numbers for as many solutions" if shape else "one real number"
+            )
             raise InputError(f"the objective must return {wanted}, not {returned!r:.80}")
         return float_scores(self.sign * values.astype(np.float64))
 
@@ -87,7 +91,9 @@ class HostFunction(Problem):
         return 16 * float(np.finfo(np.float64).eps)
 
     def with_new_caller(self) -> "HostFunction":
-        return self.replace(**caller_fields(self.caller.function, self.caller.batch, self.units.sign))
+        return self.replace(
+            **caller_fields(self.caller.function, self.caller.batch, self.units.sign)
+        )
 
     def scores(self, solutions: ArrayLike) -> np.ndarray:
         array = self.check_solutions(solutions)

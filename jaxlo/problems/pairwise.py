@@ -45,7 +45,9 @@ def _from_networkx(graph: Any, attribute: Any, n: int | None) -> Problem:
     edges = list(graph.edges(data=attribute or "weight", default=None if attribute else 1))
     for first, second, weight in edges:
         if weight is None:
-            raise InputError(f"the edge {first!r} to {second!r} has no attribute {attribute or 'weight'!r}")
+            raise InputError(
+                f"the edge {first!r} to {second!r} has no attribute {attribute or 'weight'!r}"
+            )
     ends = [(genes[first], genes[second]) for first, second, _ in edges]
     return maxcut(ends, [weight for *_, weight in edges], n=len(genes)).replace(labels=tuple(genes))
 

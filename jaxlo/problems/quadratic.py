@@ -69,12 +69,31 @@ class Quadratic(Problem):
         genes = bits.union(genomes ^ changed, axis=1)
         return scores + (bits.for_each_set(genes, add_gene, jnp.zeros_like(scores)) >> 1)
 
+    def gains_by_gene(self, old: Array, new: Array) -> Array:
+        return (new.astype(jnp.int64) - old) * (2 * self.linear + self._times(old + new))
+
     def _negated(self) -> dict[str, Any]:
         return {"constant": -self.constant, "linear": -self.linear}
+
+    @property
+    @abstractmethod
+    def coupling_count(self) -> int:
+        """How many couplings `for_each_coupling` visits for all genes together."""
+
+    @abstractmethod
+    def for_each_coupling(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
+        """Run `body(other gene, weight, carry)` along a row of the weight matrix."""
+
+    def for_each_link(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
+        return self.for_each_coupling(gene, lambda g, weight, c: body(g, weight != 0, c), carry)
 
     @abstractmethod
     def _couplings(self, solution: Array) -> Array:
         """int64 [n]: the weight matrix times the solution."""
+
+    @abstractmethod
+    def _times(self, values: Array) -> Array:
+        """The same for any uint8 [n], with no sequential loop."""
 
     @abstractmethod
     def _add_row(self, fields: Array, gene: Array, step: Array) -> Array:
@@ -117,10 +136,11 @@ class SparseQuadratic(Quadratic):
         return self.constant + singles + weigh(self.pair_weights, *self.ends)
 
     def for_each_neighbour(self, gene: Array, body: Callable[[Array, T], T], carry: T) -> T:
-        return self._for_each_edge(gene, lambda other, _, c: body(other, c), carry)
+        return self.for_each_coupling(gene, lambda other, _, c: body(other, c), carry)
 
-    def for_each_link(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
-        return self._for_each_edge(gene, lambda g, weight, c: body(g, weight != 0, c), carry)
+    @property
+    def coupling_count(self) -> int:
+        return len(self.edges)
 
     def assign_and_visit(
         self, tracker: Tracker, gene: Array, value: Array, body: Callable[[Array, T], T], carry: T
@@ -131,7 +151,7 @@ class SparseQuadratic(Quadratic):
         def visit(other: Array, weight: Array, both: tuple[Array, T]) -> tuple[Array, T]:
             return store(both[0], other, load(both[0], other) + step * weight), body(other, both[1])
 
-        fields, carry = self._for_each_edge(gene, visit, (tracker.cache.fields, carry))
+        fields, carry = self.for_each_coupling(gene, visit, (tracker.cache.fields, carry))
         return Tracker(store(tracker.solution, gene, value), Fields(fields, score)), carry
 
     def shared_terms(self) -> Array:
@@ -139,7 +159,7 @@ class SparseQuadratic(Quadratic):
             def link(other: Array, weight: Array, links: Array) -> Array:
                 return store(links, (gene, other), load(links, gene, other) | (weight != 0))
 
-            return self._for_each_edge(gene, link, links)
+            return self.for_each_coupling(gene, link, links)
 
         unlinked = jnp.zeros((self.size, self.size), jnp.int32)
         return _with_degrees(loops.for_range(0, self.size, fill, unlinked))
@@ -149,22 +169,26 @@ class SparseQuadratic(Quadratic):
             def add(other: Array, weight: Array, total: Array) -> Array:
                 return total + weight * load(solution, other)
 
-            return store(sums, gene, self._for_each_edge(gene, add, jnp.int64(0)))
+            return store(sums, gene, self.for_each_coupling(gene, add, jnp.int64(0)))
 
         return loops.for_range(0, self.size, fill, jnp.zeros(self.size, jnp.int64))
+
+    def _times(self, values: Array) -> Array:
+        pulls = self.pair_weights[None, :] * gather(values, self.ends[::-1])
+        return loops.add_at(jnp.zeros(self.size, jnp.int64), self.ends.reshape(-1), pulls.reshape(-1))
 
     def _add_row(self, fields: Array, gene: Array, step: Array) -> Array:
         def add(other: Array, weight: Array, fields: Array) -> Array:
             return store(fields, other, load(fields, other) + step * weight)
 
-        return self._for_each_edge(gene, add, fields)
+        return self.for_each_coupling(gene, add, fields)
 
     def _doubled_coupling(self, genomes: Array, changed: Array) -> Callable[[Array], Array]:
         def add(other: Array, weight: Array, total: Array) -> Array:
             both = bits.field(genomes, other) + bits.field(changed, other)
             return total + weight * both.astype(jnp.int64)
 
-        return lambda gene: self._for_each_edge(gene, add, jnp.zeros(genomes.shape[1], jnp.int64))
+        return lambda gene: self.for_each_coupling(gene, add, jnp.zeros(genomes.shape[1], jnp.int64))
 
     def _negated(self) -> dict[str, Any]:
         return super()._negated() | {
@@ -172,7 +196,7 @@ class SparseQuadratic(Quadratic):
             "edges": self.edges * [1, -1],
         }
 
-    def _for_each_edge(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
+    def for_each_coupling(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
         def visit(edge: Array, inner: T) -> T:
             return body(
                 load(self.edges, edge, 0).astype(jnp.int32), load(self.edges, edge, 1), inner
@@ -191,16 +215,21 @@ class DenseQuadratic(Quadratic):
     def score(self, solution: Array) -> Array:
         return self.track(solution).cache.score
 
-    def for_each_link(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
-        return self.for_each_neighbour(
-            gene, lambda g, c: body(g, load(self.matrix, gene, g) != 0, c), carry
-        )
+    @property
+    def coupling_count(self) -> int:
+        return self.size**2
+
+    def for_each_coupling(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
+        return self.for_each_neighbour(gene, lambda g, c: body(g, load(self.matrix, gene, g), c), carry)
 
     def shared_terms(self) -> Array:
         return _with_degrees((self.matrix != 0).astype(jnp.int32))
 
     def _couplings(self, solution: Array) -> Array:
         return jnp.sum(jnp.where(solution[None, :] != 0, self.matrix, 0), axis=1)
+
+    def _times(self, values: Array) -> Array:
+        return jnp.sum(self.matrix * values[None, :], axis=1)
 
     def _add_row(self, fields: Array, gene: Array, step: Array) -> Array:
         return fields + step * load(self.matrix, gene)

@@ -232,7 +232,18 @@ def test_a_function_from_a_file(jaxlo, model):
 
 def test_a_function_that_raises_leaves_its_result_and_its_exception(jaxlo, model, capsys):
     with pytest.raises(KeyError, match="mine"):
-        jaxlo("solve", f"{model}:plain", "--size", 6, "--alphabet", 3, "--host", "--algorithm", "ils", "--json")
+        jaxlo(
+            "solve",
+            f"{model}:plain",
+            "--size",
+            6,
+            "--alphabet",
+            3,
+            "--host",
+            "--algorithm",
+            "ils",
+            "--json",
+        )
     assert json.loads(capsys.readouterr().out)["runs"][0]["evaluations"] == 29
 
 

@@ -85,7 +85,9 @@ def test_a_time_limit_ends_a_run_between_two_calls(tmp_path):
     result = solve(simulator.problem(), time_limit=0.1, out=tmp_path)
     assert (result.stop[0], result.evaluations[0], len(simulator.calls)) == ("time", 1, 1)
     rest = Simulator()
-    assert outcome(solve(rest.problem(), out=tmp_path, resume=True)) == outcome(solve(Simulator().problem()))
+    assert outcome(solve(rest.problem(), out=tmp_path, resume=True)) == outcome(
+        solve(Simulator().problem())
+    )
     assert len(rest.calls) == 699
 
 
@@ -111,7 +113,8 @@ def test_a_wrong_return_value_is_named(function, batch):
 
 
 @pytest.mark.parametrize(
-    "function", [lambda x: 1 if x[0] else 0, lambda x: np.asarray(x).sum(), lambda x: {0: 1, 1: 2}[x[0]]]
+    "function",
+    [lambda x: 1 if x[0] else 0, lambda x: np.asarray(x).sum(), lambda x: {0: 1, 1: 2}[x[0]]],
 )
 def test_an_untraceable_function_points_to_host(function):
     with pytest.raises((jaxlo.InputError, TypeError), match="host=True"):

@@ -30,6 +30,7 @@ pytestmark = pytest.mark.xdist_group("storage")
 @pytest.fixture(autouse=True)
 def short_chunks(monkeypatch):
     monkeypatch.setattr(worker, "_MOST_STEPS", 20)
+    monkeypatch.setattr("jaxlo.engine.folder._PAUSE_PER_SECOND_SAVING", 0)
 
 
 def solve(algorithm="ils", problem=PROBLEM, **options):
@@ -49,7 +50,9 @@ def test_a_stored_result_opens_whole(tmp_path):
     for loaded in (jaxlo.load_result(tmp_path), jaxlo.load_result(tmp_path / "result.npz")):
         assert outcome(loaded) == outcome(result)
         assert (loaded.algorithm, loaded.about) == (result.algorithm, result.about)
-        assert loaded.labelled() == dict(zip(problem.labels, result.best_solution[result.best_run], strict=True))
+        assert loaded.labelled() == dict(
+            zip(problem.labels, result.best_solution[result.best_run], strict=True)
+        )
         np.testing.assert_array_equal(loaded.history[2].solutions, result.history[2].solutions)
         pd.testing.assert_frame_equal(pd.DataFrame(loaded.table()), pd.DataFrame(result.table()))
     about = result.about
@@ -74,9 +77,15 @@ def test_text_never_becomes_a_formula(tmp_path):
 
 @pytest.mark.parametrize(
     ("algorithm", "first", "second"),
-    [("ils", "threads", "batched"), ("ils", "batched", "threads"), ("gomea-ims", "threads", "threads")],
+    [
+        ("ils", "threads", "batched"),
+        ("ils", "batched", "threads"),
+        ("gomea-ims", "threads", "threads"),
+    ],
 )
-def test_a_larger_budget_goes_on_from_the_checkpoints(tmp_path, monkeypatch, algorithm, first, second):
+def test_a_larger_budget_goes_on_from_the_checkpoints(
+    tmp_path, monkeypatch, algorithm, first, second
+):
     monkeypatch.setattr(GOMEA, "capacity", lambda *_: (4, 1))
     expected = solve(algorithm, max_evaluations=50_000)
     solve(algorithm, out=tmp_path, mode=first)
@@ -85,7 +94,9 @@ def test_a_larger_budget_goes_on_from_the_checkpoints(tmp_path, monkeypatch, alg
     assert outcome(resumed) == outcome(jaxlo.load_result(tmp_path)) == outcome(expected)
     assert chunks and not any(chunks)  # no run began anew
     chunks.clear()
-    assert outcome(solve(algorithm, out=tmp_path, resume=True, max_evaluations=None)) == outcome(expected)
+    assert outcome(solve(algorithm, out=tmp_path, resume=True, max_evaluations=None)) == outcome(
+        expected
+    )
     assert not chunks
 
 
@@ -139,7 +150,9 @@ def test_damage_costs_time_and_nothing_else(tmp_path, monkeypatch, pattern, dama
         path.write_bytes(data[: len(data) // 2] if damage == "cut" else data)
     expected, chunks = solve(max_evaluations=40_000), count_chunks(monkeypatch)
     with pytest.warns(RuntimeWarning, match="damaged"):
-        assert outcome(solve(out=tmp_path, resume=True, max_evaluations=40_000)) == outcome(expected)
+        assert outcome(solve(out=tmp_path, resume=True, max_evaluations=40_000)) == outcome(
+            expected
+        )
     assert any(chunks) == (pattern == "**/*.npz")
 
 
@@ -164,7 +177,9 @@ def test_a_newer_format_is_refused_by_name(tmp_path):
 def test_a_state_that_no_longer_fits_starts_again(tmp_path, monkeypatch, caplog):
     solve(out=tmp_path)
     monkeypatch.setattr(checkpoint.Checkpoint, "fits", lambda *_: False)
-    assert outcome(solve(out=tmp_path, resume=True, max_evaluations=40_000)) == outcome(solve(max_evaluations=40_000))
+    assert outcome(solve(out=tmp_path, resume=True, max_evaluations=40_000)) == outcome(
+        solve(max_evaluations=40_000)
+    )
 
 
 def test_version_1_still_opens_and_resumes(tmp_path, monkeypatch):
@@ -172,7 +187,9 @@ def test_version_1_still_opens_and_resumes(tmp_path, monkeypatch):
     folder = shutil.copytree(STORED / "version-1", tmp_path / "out")
     assert outcome(jaxlo.load_result(folder)) == outcome(solve(runs=1))
     expected, chunks = solve(runs=1, max_evaluations=50_000), count_chunks(monkeypatch)
-    assert outcome(solve(runs=1, out=folder, resume=True, max_evaluations=50_000)) == outcome(expected)
+    assert outcome(solve(runs=1, out=folder, resume=True, max_evaluations=50_000)) == outcome(
+        expected
+    )
     assert not any(chunks)
 
 

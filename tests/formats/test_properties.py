@@ -22,7 +22,9 @@ PAIRS = [(i, j) for i in range(SIZE) for j in range(i + 1, SIZE)]
 ENTRIES = st.fixed_dictionaries({pair: NUMBERS for pair in PAIRS})
 CLAUSES = st.lists(st.integers(-SIZE, SIZE).filter(bool), min_size=1, max_size=4)
 WAYS = st.sampled_from(sorted(set(SAVED) - {"exponents"}))
-LABELS = st.text(st.characters(categories=["L", "N", "P", "S", "Zs"], exclude_characters="\ufffd"), max_size=5)
+LABELS = st.text(
+    st.characters(categories=["L", "N", "P", "S", "Zs"], exclude_characters="\ufffd"), max_size=5
+)
 
 
 @pytest.fixture(scope="module")
@@ -59,18 +61,27 @@ def test_pairwise_formats(load, entries, way, kind):
     assert list(problem.labels) == list(range(first, first + SIZE))
 
 
-@given(st.lists(st.tuples(st.integers(1, 2**50) | st.none(), CLAUSES), min_size=3, max_size=3), WAYS, st.booleans())
+@given(
+    st.lists(st.tuples(st.integers(1, 2**50) | st.none(), CLAUSES), min_size=3, max_size=3),
+    WAYS,
+    st.booleans(),
+)
 def test_weighted_clauses(load, clauses, way, has_header):
     top = 2**62 if has_header else "h"
     rows = [[weight or top, *literals, 0] for weight, literals in clauses]
     problem = load(SAVED[way](lines([["p wcnf", SIZE, 3, top]] * has_header + rows)), "x.wcnf")
     for x in EVERY[::5, : problem.size]:
-        broken = [w for w, literals in clauses if not any(x[abs(v) - 1] == (v > 0) for v in literals)]
+        broken = [
+            w for w, literals in clauses if not any(x[abs(v) - 1] == (v > 0) for v in literals)
+        ]
         assert problem.evaluate(x) == sum(filter(None, broken))
         assert problem.feasible(x) == (None not in broken)
 
 
-@given(st.lists(LABELS.map(lambda s: f"n{s}.".strip()), min_size=SIZE, max_size=SIZE, unique=True), st.sampled_from(",;\t"))
+@given(
+    st.lists(LABELS.map(lambda s: f"n{s}.".strip()), min_size=SIZE, max_size=SIZE, unique=True),
+    st.sampled_from(",;\t"),
+)
 def test_any_labels_that_a_spreadsheet_writes(load, labels, delimiter):
     text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter)
@@ -78,7 +89,17 @@ def test_any_labels_that_a_spreadsheet_writes(load, labels, delimiter):
     assert load(text.getvalue().encode(), "graph.csv").labels == tuple(labels)
 
 
-PIECES = [*'0123456789 \n\t,;.-e"#%(){}hpc\0', "1e400", "NaN", "9" * 30, "-0", "²", "\r", "//", "70000"]
+PIECES = [
+    *'0123456789 \n\t,;.-e"#%(){}hpc\0',
+    "1e400",
+    "NaN",
+    "9" * 30,
+    "-0",
+    "²",
+    "\r",
+    "//",
+    "70000",
+]
 
 
 def damaged(text, chance):
@@ -95,13 +116,17 @@ def damaged(text, chance):
 def test_damage_gives_a_problem_or_a_message_with_the_file(load, rounds):
     chance, refused = random.Random(0), 0
     texts = [text for text, _ in SAMPLES.values()] + [
-        "NODES ( a ( 0 0 ) b ( 1 1 ) )\nLINKS ( l ( a b ) 9 0 0 0 ( ) )\nDEMANDS ( d ( a b ) 1 5 UNLIMITED )\n",
+        "NODES ( a ( 0 0 ) b ( 1 1 ) )\nLINKS ( l ( a b ) 9 0 0 0 ( ) )\n"
+        "DEMANDS ( d ( a b ) 1 5 UNLIMITED )\n",
         "3\n1\n2\n2 9 3 1\n2\n1\n3 9\n3\n0\n",
     ]
     for _ in range(rounds):
         text = damaged(chance.choice(texts), chance)
         try:
-            load(SAVED[chance.choice(["clean", "commas", "semicolons"])](text), format=chance.choice([None] * 20 + list(READERS)))
+            load(
+                SAVED[chance.choice(["clean", "commas", "semicolons"])](text),
+                format=chance.choice([None] * 20 + list(READERS)),
+            )
         except jaxlo.InputError as error:
             assert "instance" in str(error), text
             refused += 1

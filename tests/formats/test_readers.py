@@ -23,7 +23,10 @@ SAMPLES = {
     "cnf": ("c note\np cnf 3 3\n1 -2 0\n2\n3 0 -1 -1 0\n%\n0\n", [1, 0, 1, 1, 2, 1, 1, 1]),
     "maxcut from 0": ("3 2\n0 1 1.5\n1 2 -2\n", [0, -2, -0.5, 1.5, 1.5, -0.5, -2, 0]),
     "edges": ("10 20 1.5\n30 20 -2\n30 30 7\n", [0, -2, -0.5, 1.5, 1.5, -0.5, -2, 0]),
-    "edges with words": ("to from weight\nbo al 1.5\ncy bo -2\n", [0, -2, -0.5, 1.5, 1.5, -0.5, -2, 0]),
+    "edges with words": (
+        "to from weight\nbo al 1.5\ncy bo -2\n",
+        [0, -2, -0.5, 1.5, 1.5, -0.5, -2, 0],
+    ),
     "wcnf": ("p wcnf 3 3 9\n9 1 2 0\n2 -1 0\n5\n3 0\n", [5, 0, 5, 0, 7, 2, 7, 2]),
     "wcnf of 2022": ("c{\nh 1 2 0\n2 -1 0\n 5 3 0\n", [5, 0, 5, 0, 7, 2, 7, 2]),
     "qubo": ("c x\np qubo 0 3 1 1\n0 0 -3\n0 2 1.5\n", [0, 0, 0, 0, -3, -1.5, -3, -1.5]),
@@ -169,10 +172,18 @@ def test_only_a_precise_negative_energy_is_an_optimum(load, energy, optimum):
 @pytest.mark.parametrize(
     ("name", "text", "edges"),
     [
-        ("g.csv", 'Source,Target,Type,Id,Weight\n"Ulm, DE",São Paulo,Undirected,0,2.5\n', {("Ulm, DE", "São Paulo"): 2.5}),
+        (
+            "g.csv",
+            'Source,Target,Type,Id,Weight\n"Ulm, DE",São Paulo,Undirected,0,2.5\n',
+            {("Ulm, DE", "São Paulo"): 2.5},
+        ),
         ("g.csv", ",source,target,weight\n0,1.0,5.0,3\n1,5.0,7.0,4\n", {(1, 5): 3, (5, 7): 4}),
         ("g.csv", "weight;from;to\n0,5;007;7\n", {("007", "7"): 0.5}),
-        ("g.tsv", "New York\thttp://a/#b\nNew York\tc\n", {("New York", "http://a/#b"): 1, ("New York", "c"): 1}),
+        (
+            "g.tsv",
+            "New York\thttp://a/#b\nNew York\tc\n",
+            {("New York", "http://a/#b"): 1, ("New York", "c"): 1},
+        ),
         ("g.csv", "1,2\n2,3\n3,4\n", {(1, 2): 1, (2, 3): 1, (3, 4): 1}),
         ("g.txt", "# FromNodeId\tToNodeId\n0\t1\n0\t9\n", {(0, 1): 1, (0, 9): 1}),
         ("g.txt", "4 2\n1 2\n2 4\n", {(1, 2): 1, (2, 4): 1}),
@@ -218,7 +229,9 @@ def test_a_bomb_is_refused_in_little_memory(load, compress):
 
 
 def test_every_shared_instance_loads():
-    files = [path for path in shared("instances").glob("*/*") if path.suffix not in (".con", ".lfl")]
+    files = [
+        path for path in shared("instances").glob("*/*") if path.suffix not in (".con", ".lfl")
+    ]
     with shared("instances/values.csv").open() as file:
         directions = {row["file"]: row["direction"] for row in csv.DictReader(file)}
     assert len(files) > 40
@@ -229,7 +242,12 @@ def test_every_shared_instance_loads():
             assert (problem.direction == direction) != (path.suffix == ".qubo")
 
 
-SMALL = "maxcut/g05_60.0 maxcut/pm1s_100.0 maxcut/w01_100.0 nk/nk-s1-80.txt ising/196_1 sat/uf50-01.cnf sat/uf100-01.cnf sat/new-format.wcnf sat/weighted-maxsat.wcnf qubo/bqp50-1.sparse qubo/bqp250-1.sparse qubo/bqp250_1.qubo"
+SMALL = """
+maxcut/g05_60.0 maxcut/pm1s_100.0 maxcut/w01_100.0 nk/nk-s1-80.txt ising/196_1 sat/uf50-01.cnf
+sat/uf100-01.cnf sat/new-format.wcnf sat/weighted-maxsat.wcnf qubo/bqp50-1.sparse
+qubo/bqp250-1.sparse qubo/bqp250_1.qubo sat/uf200-01.cnf
+sat/auctions_wt-cat_sched_60_70_0003.txt.wcnf
+"""
 
 
 @pytest.mark.parametrize(

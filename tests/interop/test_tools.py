@@ -59,7 +59,9 @@ def test_iohinspector_reads_every_run_and_row(tmp_path):
     manager.add_folder(str(tmp_path))
     overview = manager.overview
     assert len(overview) == 6 and set(overview["evals"]) == {500}
-    assert set(overview["function_name"]) == {'NK "a/b"'} and set(overview["algorithm_name"]) == {"ils"}
+    assert set(overview["function_name"]) == {'NK "a/b"'} and set(overview["algorithm_name"]) == {
+        "ils"
+    }
     assert not manager.data_sets[0].function.maximization
     for scenario, result in zip(manager.data_sets[0].scenarios, results, strict=True):
         frame = scenario.load()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo.algorithms.presets import resolved_name
+from jaxlo.algorithms.auto import portfolio_for
 from jaxlo.formats.solutions import values_in
 from jaxlo.problems.network import Network
 from tests.support import all_solutions, outcome, random_solutions, shared
@@ -211,7 +211,7 @@ def test_published_routings_score_their_values(name):
     problem = jaxlo.load(path)
     assert values_in(path.with_suffix(".lfl"), problem) == [(value, True)]
     assert problem.alphabet.min() >= 16 and problem.alphabet.max() <= 252
-    assert resolved_name("auto", problem) == "anneal"
+    assert [member.algorithm for member in portfolio_for(problem).members] == [jaxlo.algorithms.Anneal()]
 
 
 def test_decimal_volumes_fill_an_arc_exactly(load):

@@ -1,0 +1,82 @@
+"""`auto`: the methods that suit what a problem offers, and their shares. docs/auto.md says why."""
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from jaxlo.algorithms.anneal import Anneal
+from jaxlo.algorithms.base import Algorithm, Capacity
+from jaxlo.algorithms.blocks import BlockSearch
+from jaxlo.algorithms.gomea import GOMEA
+from jaxlo.algorithms.ils import ILS
+from jaxlo.algorithms.ils_cluster import ClusterSearch
+from jaxlo.algorithms.lane_anneal import LaneAnneal
+from jaxlo.algorithms.portfolio import Member, Portfolio, State, probes_per_mixing
+from jaxlo.algorithms.surrogate import Surrogate
+from jaxlo.ledger import Ledger
+from jaxlo.problems.base import Problem
+from jaxlo.problems.quadratic import Quadratic
+
+CGOMEA_P3 = GOMEA(
+    scheme="p3", conditional=True, forced_improvement=False, order="random", tournament=False
+)
+MANY_VALUES = 16  # no affordable population shows which of more values go together
+_MOST_MIXED_GENES = 4096  # a pyramid's pair counts take 2 GB here
+_LOCAL_SEARCHES = (Member(Anneal(recombine=True)), Member(ClusterSearch()))
+_BLOCK_PRICE = 4
+_CLUSTER_PRICE = 512  # in tries by the lanes: about a tenth of the time
+_FIRST_CLUSTER_SWEEPS = 32  # so that a small budget gives a good solution too
+
+
+def portfolio_for(problem: Problem) -> Portfolio:
+    is_small = problem.size <= _MOST_MIXED_GENES
+    if isinstance(problem, Quadratic):
+        wait = _CLUSTER_PRICE * _FIRST_CLUSTER_SWEEPS * problem.size
+        return Portfolio((Member(ClusterSearch(), _CLUSTER_PRICE), Member(LaneAnneal(), 1, wait)))
+    if problem.has_deltas:
+        mixes = is_small and problem.largest_alphabet <= MANY_VALUES
+        if not problem.has_structure:
+            return Portfolio((Member(CGOMEA_P3 if mixes else Anneal()),))
+        return Portfolio((Member(CGOMEA_P3, probes_per_mixing(problem)),) * mixes + _LOCAL_SEARCHES)
+    members = [Member(CGOMEA_P3 if is_small else ILS())]
+    if problem.binary:
+        members.append(Member(BlockSearch(), _BLOCK_PRICE, 2 * problem.size))
+        members.append(Member(Surrogate(Portfolio(_LOCAL_SEARCHES))))
+    return Portfolio(tuple(members), forgiving=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto(Algorithm):
+    """The best that jaxlo has for a problem. It has no settings, and may change between releases."""
+
+    def init(
+        self,
+        problem: Problem,
+        key: Array,
+        ledger: Ledger | None = None,
+        initial: Array | None = None,
+        capacity: Capacity | None = None,
+    ) -> State:
+        return portfolio_for(problem).init(problem, key, ledger, initial, capacity)
+
+    def step(self, problem: Problem, state: State) -> State:
+        return state.portfolio.step(problem, state)
+
+    def longest_step(self, problem: Problem) -> int:
+        return portfolio_for(problem).longest_step(problem)
+
+    def capacity(self, problem: Problem) -> Capacity:
+        return portfolio_for(problem).capacity(problem)
+
+    def full(self, state: State) -> Array:
+        return state.portfolio.full(state)
+
+    def grown(self, capacity: Capacity, full: tuple[bool, ...]) -> Capacity:
+        return CGOMEA_P3.grown(capacity, full)
+
+    def essentials(self, state: Any) -> State:
+        return state.portfolio.essentials(state)
+
+    def scratch_bytes(self, problem: Problem) -> int:
+        return portfolio_for(problem).scratch_bytes(problem)

@@ -1,0 +1,45 @@
+"""ILS on the best solution that any method has found, with perturbations of connected genes."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlo import loops, rng
+from jaxlo.algorithms.base import Capacity
+from jaxlo.algorithms.ils import IteratedSearch, State
+from jaxlo.operators.walk import Walk
+from jaxlo.problems.base import Problem
+
+_SIZES = 5  # a cluster has up to 2, 4, ... 32 genes
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ClusterSearch(IteratedSearch):
+    def begin(self, problem: Problem, state: State, capacity: Capacity) -> State:
+        return state
+
+    def step(self, problem: Problem, state: State) -> State:
+        def adopt(state: State) -> State:
+            walk = Walk.start(problem, state.ledger.best_solution, state.key)
+            score = state.ledger.kept_score
+            return state._replace(walk=walk, score=score, accepted_score=score)
+
+        is_behind = state.ledger.kept_score > jnp.maximum(state.score, state.accepted_score)
+        return super().step(problem, loops.when(is_behind, adopt, state))
+
+    def perturb(self, problem: Problem, state: State, key: Array) -> State:
+        """Each change queues its neighbours. The next is the first of them, or a random one."""
+        scale_key, size_key, key = rng.split(key, 3)
+        size = 1 + rng.below(size_key, 2 << rng.below(scale_key, _SIZES))
+        is_compact = (scale_key & 1) == 1
+
+        def change_next(turn: Array, walk: Walk) -> Walk:
+            gene_key, queue = rng.fold(key, turn), walk.queue
+            waiting = queue.tail - queue.head
+            place = jnp.where(is_compact, jnp.minimum(turn, waiting) - 1, rng.below(gene_key, waiting))
+            gene = jnp.where(turn == 0, rng.below(gene_key, problem.size), queue.at(queue.head + place))
+            is_new = ~loops.load(walk.logged, gene)
+            return loops.when(is_new, lambda w: w.scramble(problem, gene, gene_key << 32), walk)
+
+        return state._replace(walk=loops.for_range(0, size, change_next, state.walk))
