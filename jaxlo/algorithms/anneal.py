@@ -101,7 +101,9 @@ class Anneal(Algorithm):
         cooled = state.steps + 1 == state.length
         ledger = state.ledger.keep_if_best(state.tracker.solution, state.score)
         if self.recombine:
-            ledger = loops.when(cooled & ledger.running, lambda old: _crossed(problem, state.tracker, old), ledger)
+            ledger = loops.when(
+                cooled & ledger.running, lambda old: _crossed(problem, state.tracker, old), ledger
+            )
         longer = state.length + (state.length // 4 if self.recombine else state.length)
         return state._replace(
             ledger=ledger,

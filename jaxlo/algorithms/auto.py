@@ -48,7 +48,7 @@ def portfolio_for(problem: Problem) -> Portfolio:
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Algorithm):
-    """The best that jaxlo has for a problem. It has no settings, and may change between releases."""
+    """The best that jaxlo has for a problem. It has no settings, and may change with a release."""
 
     def init(
         self,

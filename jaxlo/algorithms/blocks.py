@@ -52,7 +52,17 @@ class BlockSearch(Algorithm):
     ) -> State:
         start_key, key = rng.split(rng.as_key(key))
         ledger = first_evaluations(problem, ledger, initial, start_key)
-        sets = ("solved", "passed", "doubted", "searched", "tried", "waiting", "awaited", "block", "candidate")
+        sets = (
+            "solved",
+            "passed",
+            "doubted",
+            "searched",
+            "tried",
+            "waiting",
+            "awaited",
+            "block",
+            "candidate",
+        )
         return State(
             ledger=ledger,
             key=key,
@@ -83,7 +93,9 @@ def _find_block(problem: Problem, state: State) -> State:
     open_ = jnp.where(bits.any_set(open_ & ~state.searched), open_ & ~state.searched, open_)
     gene = bits.only(rng.member(gene_key, open_), problem.words)
     seeds, limit = jnp.where(bits.any_set(state.block), state.block, gene), _limit(state.ledger)
-    block, ledger = ancestors(problem, state.genome, seeds, suspects, limit, state.ledger, inquiry_key)
+    block, ledger = ancestors(
+        problem, state.genome, seeds, suspects, limit, state.ledger, inquiry_key
+    )
     fits = bits.total(block) <= limit
     goes_on = fits & (~state.has_helped | bits.any_set(block ^ seeds))
     found = state._replace(
@@ -100,7 +112,9 @@ def _find_block(problem: Problem, state: State) -> State:
     # Only what single flips cannot reach shows that a block is solved.
     climbed = bits.for_each_set(block, lambda g, s: _try_flip(problem, s, s.genome, g), found)
     again = _reopened(climbed)._replace(number=jnp.int32(0))
-    return loops.select(climbed.score > state.score, again, climbed._replace(candidate=state.genome))
+    return loops.select(
+        climbed.score > state.score, again, climbed._replace(candidate=state.genome)
+    )
 
 
 def _try_flip(problem: Problem, state: State, genome: Array, gene: Array) -> State:
@@ -118,7 +132,9 @@ def _search_block(problem: Problem, state: State) -> State:
     def try_next(number: Array, state: State) -> State:
         gene = bits.pick(state.block, bits.lowest_set(number.astype(jnp.uint64)))
         tried = _try_flip(problem, state, state.candidate, gene)
-        return tried._replace(number=number + 1, has_helped=state.has_helped | (tried.score > state.score))
+        return tried._replace(
+            number=number + 1, has_helped=state.has_helped | (tried.score > state.score)
+        )
 
     end = 1 << bits.total(state.block)
     last = jnp.minimum(state.number + _VALUES_PER_STEP, end)
@@ -135,25 +151,36 @@ def _closed(state: State) -> State:
         state._replace(passed=state.passed | block, waiting=none, awaited=none),
         state._replace(tried=state.tried | block),
     )
-    return loops.select(state.has_helped, _reopened(state)._replace(doubted=none), fruitless._replace(block=none))
+    return loops.select(
+        state.has_helped, _reopened(state)._replace(doubted=none), fruitless._replace(block=none)
+    )
 
 
 def _adopt(problem: Problem, state: State) -> State:
     genome = problem.pack(state.ledger.best_solution)
     same = ~(genome ^ state.genome)
     return _reopened(state)._replace(
-        genome=genome, score=state.ledger.kept_score, solved=state.solved & same, passed=state.passed & same
+        genome=genome,
+        score=state.ledger.kept_score,
+        solved=state.solved & same,
+        passed=state.passed & same,
     )
 
 
 def _limit(ledger: Ledger) -> Array:
     """int32 []: the most genes in a block. A large one may take 1/64 of all evaluations so far."""
-    return _FIRST_LIMIT + jnp.sum(ledger.evaluations >= 64 << jnp.arange(_FIRST_LIMIT + 1, _LAST_LIMIT + 1), dtype=jnp.int32)
+    return _FIRST_LIMIT + jnp.sum(
+        ledger.evaluations >= 64 << jnp.arange(_FIRST_LIMIT + 1, _LAST_LIMIT + 1), dtype=jnp.int32
+    )
 
 
 def _released(state: State) -> State:
     """With no gene open, doubt the passed blocks, and the next time the solved ones."""
-    return _reopened(state)._replace(solved=state.solved & ~state.doubted, passed=jnp.zeros_like(state.passed), doubted=state.solved)
+    return _reopened(state)._replace(
+        solved=state.solved & ~state.doubted,
+        passed=jnp.zeros_like(state.passed),
+        doubted=state.solved,
+    )
 
 
 def _reopened(state: State) -> State:

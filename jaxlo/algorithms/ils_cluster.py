@@ -37,8 +37,12 @@ class ClusterSearch(IteratedSearch):
         def change_next(turn: Array, walk: Walk) -> Walk:
             gene_key, queue = rng.fold(key, turn), walk.queue
             waiting = queue.tail - queue.head
-            place = jnp.where(is_compact, jnp.minimum(turn, waiting) - 1, rng.below(gene_key, waiting))
-            gene = jnp.where(turn == 0, rng.below(gene_key, problem.size), queue.at(queue.head + place))
+            place = jnp.where(
+                is_compact, jnp.minimum(turn, waiting) - 1, rng.below(gene_key, waiting)
+            )
+            gene = jnp.where(
+                turn == 0, rng.below(gene_key, problem.size), queue.at(queue.head + place)
+            )
             is_new = ~loops.load(walk.logged, gene)
             return loops.when(is_new, lambda w: w.scramble(problem, gene, gene_key << 32), walk)
 

@@ -124,7 +124,11 @@ class LaneAnneal(Algorithm):
         temperature = _temperature(state, state.sweeps)
         survey = state.tiling.survey(problem, state.spins, temperature, rng.fold(state.key, 1))
         merits, lanes = survey.merits, jnp.arange(self.lanes, dtype=jnp.int32)
-        ahead = jnp.where(lanes[:, None] < lanes[None, :], merits[:, None] >= merits[None, :], merits[:, None] > merits[None, :])
+        ahead = jnp.where(
+            lanes[:, None] < lanes[None, :],
+            merits[:, None] >= merits[None, :],
+            merits[:, None] > merits[None, :],
+        )
         ranks = jnp.sum(ahead, axis=0, dtype=jnp.int32)
         by_rank = rng.inverse(ranks)
 
@@ -176,7 +180,9 @@ def _temperature(state: State, sweep: Array) -> Array:
     notch = state.hot + (state.cold - state.hot) * sweep // total
     is_scouting = state.phase == _SCOUTING
     factor = load(_TEMPERATURES, jnp.where(is_scouting, state.cold, notch))
-    return jnp.where(~is_scouting & (sweep >= total - _QUENCHING_SWEEPS), 0, state.tiling.reach * factor)
+    return jnp.where(
+        ~is_scouting & (sweep >= total - _QUENCHING_SWEEPS), 0, state.tiling.reach * factor
+    )
 
 
 def _next_stage(state: State, survey: Survey) -> State:

@@ -43,7 +43,9 @@ class ParallelGOMEA(Algorithm):
     def check(self, problem: Problem, initial_count: int) -> None:
         check_fit(initial_count, self.population_size)
         if not problem.has_structure:
-            raise InputError(f"gomea-parallel needs an interaction graph, and {problem.name} has none")
+            raise InputError(
+                f"gomea-parallel needs an interaction graph, and {problem.name} has none"
+            )
 
     def init(
         self,
@@ -55,7 +57,9 @@ class ParallelGOMEA(Algorithm):
     ) -> State:
         start_key, key = rng.split(rng.as_key(key))
         initial = jnp.zeros((0, problem.size), jnp.uint8) if initial is None else initial
-        genes, members = (jnp.arange(m, dtype=jnp.int32) for m in (problem.size, self.population_size))
+        genes, members = (
+            jnp.arange(m, dtype=jnp.int32) for m in (problem.size, self.population_size)
+        )
         return State(
             ledger=Ledger.open(problem) if ledger is None else ledger,
             key=key,
@@ -94,14 +98,20 @@ class ParallelGOMEA(Algorithm):
 
 
 def _evaluate(problem: Problem, state: State) -> State:
-    score, ledger = state.ledger.evaluate(problem, problem.pack(load(state.population, state.member)))
-    return state._replace(ledger=ledger, scores=store(state.scores, state.member, score), member=state.member + 1)
+    score, ledger = state.ledger.evaluate(
+        problem, problem.pack(load(state.population, state.member))
+    )
+    return state._replace(
+        ledger=ledger, scores=store(state.scores, state.member, score), member=state.member + 1
+    )
 
 
 def _mix(problem: Problem, state: State) -> State:
     Mixed = tuple[Array, Array, Ledger]
     keys = rng.fold(rng.fold(state.key, 2 + state.member), state.subsets.owners)
-    places = rng.below(keys, len(state.scores)).astype(jnp.int64) * problem.size + jnp.arange(problem.size)
+    places = rng.below(keys, len(state.scores)).astype(jnp.int64) * problem.size + jnp.arange(
+        problem.size
+    )
     donated = gather(state.population.reshape(-1), places)
 
     def mix_colour(turn: Array, mixed: Mixed) -> Mixed:

@@ -59,7 +59,11 @@ class Portfolio(Algorithm):
         ledger, states = Ledger.open(problem) if ledger is None else ledger, []
         for number, member in enumerate(self.members):
             state = member.algorithm.init(
-                problem, rng.fold(rng.as_key(key), number), ledger, initial, None if number else capacity
+                problem,
+                rng.fold(rng.as_key(key), number),
+                ledger,
+                initial,
+                None if number else capacity,
             )
             ledger = state.ledger
             states.append(state._replace(ledger=None))

@@ -60,7 +60,10 @@ class Surrogate(Volunteer):
         capacity: Capacity | None = None,
     ) -> State:
         order_key, key = rng.split(rng.as_key(key))
-        model, none = Polynomial.zero(problem.size, _room(problem)), jnp.zeros(problem.words, jnp.uint64)
+        model, none = (
+            Polynomial.zero(problem.size, _room(problem)),
+            jnp.zeros(problem.words, jnp.uint64),
+        )
         shapes = jax.eval_shape(self.search.init, model, key)
         return State(
             ledger=Ledger.open(problem) if ledger is None else ledger,
@@ -84,7 +87,9 @@ class Surrogate(Volunteer):
         may_learn = state.debt < 4 * (state.ledger.evaluations - state.spent)
         is_offering = ~state.is_stale & (state.test == _WITNESS)
         may_search = state.probes < _probes_earned(problem, state)
-        return ~state.has_failed & jnp.where(state.test == _PASSED, may_search, may_learn | is_offering)
+        return ~state.has_failed & jnp.where(
+            state.test == _PASSED, may_search, may_learn | is_offering
+        )
 
     def step(self, problem: Problem, state: State) -> State:
         tasks = [lambda s: _learn(problem, s), lambda s: self._search(problem, s)]
@@ -148,7 +153,9 @@ def _flips_to_test(problem: Problem, state: State, key: Array) -> Array:
     best = problem.pack(state.ledger.best_solution) ^ state.reference.genome
     offered = problem.pack(state.search.ledger.best_solution)
     witness = jnp.where(state.search.ledger.evaluations > 0, offered, best) & state.joined
-    return load(jnp.stack([jnp.zeros_like(half), state.joined, half | quarter, half, witness]), state.test)
+    return load(
+        jnp.stack([jnp.zeros_like(half), state.joined, half | quarter, half, witness]), state.test
+    )
 
 
 def _with_finding(state: State, finding: Finding) -> State:

@@ -190,11 +190,7 @@ def hops(
         if algorithm.startswith("ils"):
             solutions = jaxlo.analysis.whole_climbs(solutions)
         report = HopReport.of(instance, solutions)
-        if (
-            name == names[-1]
-            or not report.stuck
-            or result.stop[0] in ("target", "interrupted")
-        ):
+        if name == names[-1] or not report.stuck or result.stop[0] in ("target", "interrupted"):
             break
         print(f"{algorithm} made too little progress, so {names[-1]} runs next.", file=sys.stderr)
     assert algorithm is not None

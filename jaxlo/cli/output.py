@@ -96,7 +96,9 @@ def catalogue() -> str:
     settings = {kind.__name__: " ".join(f.name for f in dataclasses.fields(kind)) for kind in kinds}
     sections = {
         "Algorithms": table({name: about for name, (_, about) in PRESETS.items()}),
-        "Settings, for --set": table({kind: names for kind, names in settings.items() if names}, wrap=True),
+        "Settings, for --set": table(
+            {kind: names for kind, names in settings.items() if names}, wrap=True
+        ),
         "Problems (each also takes shuffle=SEED)": "\n".join(map(usage, GENERATORS)),
         "File formats": " ".join(READERS),
     }

@@ -35,7 +35,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             *(_by_run(arrays, name) for name in ("evaluations", "values", "solutions")), strict=True
         )
     )
-    fields = {name: header[name] for name in _SCALARS} | {name: arrays[name] for name in _PER_RUN}
+    fields: dict[str, Any] = {name: header[name] for name in _SCALARS}
+    fields |= {name: arrays[name] for name in _PER_RUN}
     return Result(
         **fields,
         evaluations_to_best=np.array([history.evaluations[-1] for history in histories]),

@@ -57,13 +57,17 @@ def colour(problem: Problem, subsets: Subsets) -> Array:
     size = problem.size
 
     def paint(place: Array, painted: tuple[Array, Array]) -> tuple[Array, Array]:
-        colours, barred = painted  # each subset's colour, and the latest subset that each is barred to
+        colours, barred = (
+            painted  # each subset's colour, and the latest subset that each is barred to
+        )
         gene = load(subsets.genes, place)
         owner = load(subsets.owners, gene)
 
         def bar(other: Array, linked: Array, barred: Array) -> Array:
             theirs = load(subsets.owners, other)
-            return store(barred, jnp.where(linked & (theirs != owner), load(colours, theirs), 0), owner)
+            return store(
+                barred, jnp.where(linked & (theirs != owner), load(colours, theirs), 0), owner
+            )
 
         barred = problem.for_each_link(gene, bar, barred)
         lowest = jnp.maximum(load(colours, owner), 1)

@@ -21,7 +21,16 @@ _NONE, _HALF, _ALL = range(3)
 # How many of the causes so far are flipped beforehand, and how many suspects form the group. The
 # first test finds a lone cause for certain, the second a trap, and halves find causes that cancel.
 _TESTS = np.array(
-    [(_NONE, _ALL), (_ALL, _ALL), (_NONE, _HALF), (_HALF, _HALF), (_NONE, _HALF), (_NONE, _ALL), (_NONE, _HALF), (_NONE, _HALF)]
+    [
+        (_NONE, _ALL),
+        (_ALL, _ALL),
+        (_NONE, _HALF),
+        (_HALF, _HALF),
+        (_NONE, _HALF),
+        (_NONE, _ALL),
+        (_NONE, _HALF),
+        (_NONE, _HALF),
+    ]
 )
 
 
@@ -76,7 +85,13 @@ def directed_linkage(
 
 
 def ancestors(
-    problem: Problem, genome: Array, genes: Array, suspects: Array, most: Array, ledger: Ledger, key: Array
+    problem: Problem,
+    genome: Array,
+    genes: Array,
+    suspects: Array,
+    most: Array,
+    ledger: Ledger,
+    key: Array,
 ) -> tuple[Array, Ledger]:
     """uint64 [words]: some genes, and those among the suspects that have a path to them.
 
@@ -129,12 +144,16 @@ def _test_group(
     own = bits.only(gene, problem.words)
     known, group = inquiry.found & ~own, suspects & ~inquiry.found
     known_share, group_share = load(_TESTS, inquiry.misses % len(_TESTS))
-    flipped = load(jnp.stack([jnp.zeros_like(known), rng.half(context_key, known), known]), known_share)
+    flipped = load(
+        jnp.stack([jnp.zeros_like(known), rng.half(context_key, known), known]), known_share
+    )
     group = jnp.where(group_share == _HALF, rng.half(group_key, group), group)
 
     def sign_at(context: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         def measure(side: Array, measured: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
-            score, ledger = measured[1].evaluate(problem, jnp.where(side == 1, context ^ own, context))
+            score, ledger = measured[1].evaluate(
+                problem, jnp.where(side == 1, context ^ own, context)
+            )
             return store(measured[0], side, score), ledger
 
         (before, after), ledger = loops.for_range(0, 2, measure, (jnp.zeros(2, jnp.int64), ledger))
@@ -142,7 +161,9 @@ def _test_group(
 
     def halve(turn: Array, halving: _Halving) -> _Halving:
         """Turn 0 takes the first sign, and turn 1 tries the whole group."""
-        part = jnp.where(turn > 1, rng.half(rng.fold(halving_key, turn), halving.group), halving.group)
+        part = jnp.where(
+            turn > 1, rng.half(rng.fold(halving_key, turn), halving.group), halving.group
+        )
         part = jnp.where(turn == 0, bits.NONE, part)
 
         def try_part(halving: _Halving) -> _Halving:

@@ -44,7 +44,11 @@ class Reference(NamedTuple):
 
 def tolerance(problem: Problem, value: Array) -> Array:
     """int64 []: how far rounding may take a prediction from a value."""
-    return (1 + (abs(value) >> _FINEST_BITS)) * int(16 + problem.size**1.5 / 2) * (problem.rounding > 0)
+    return (
+        (1 + (abs(value) >> _FINEST_BITS))
+        * int(16 + problem.size**1.5 / 2)
+        * (problem.rounding > 0)
+    )
 
 
 class Finding(NamedTuple):
@@ -90,10 +94,14 @@ def missing_term(
             fits,
         )
         suspects = jnp.where(is_wrong, pruning.suspects & ~cut, cut)
-        return _concluded(model, pruning._replace(finding=finding, suspects=suspects, ledger=ledger))
+        return _concluded(
+            model, pruning._replace(finding=finding, suspects=suspects, ledger=ledger)
+        )
 
     def unfinished(pruning: _Pruning) -> Array:
-        is_open = (pruning.finding.error != 0) & bits.any_set(pruning.finding.flips & ~pruning.needed)
+        is_open = (pruning.finding.error != 0) & bits.any_set(
+            pruning.finding.flips & ~pruning.needed
+        )
         return is_open & pruning.finding.is_sound & (bits.total(pruning.needed) <= MOST_MEMBERS)
 
     none = jnp.zeros_like(flips)
@@ -147,5 +155,6 @@ def _concluded(model: Polynomial, pruning: _Pruning) -> _Pruning:
     flips = pruning.finding.flips
     checks = ~pruning.is_checking & ~bits.any_set(flips & ~pruning.needed) & (bits.total(flips) > 2)
     return pruning._replace(
-        needed=jnp.where(checks, bits.NONE, pruning.needed), is_checking=pruning.is_checking | checks
+        needed=jnp.where(checks, bits.NONE, pruning.needed),
+        is_checking=pruning.is_checking | checks,
     )

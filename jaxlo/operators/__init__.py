@@ -3,6 +3,7 @@
 from jaxlo.operators.climbing import Climb, climb_further
 from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.donors import Donors
+from jaxlo.operators.gradient import gradient_start
 from jaxlo.operators.mixing import Mixing, optimal_mixing
 from jaxlo.operators.parallel import parallel_mixing
 from jaxlo.operators.partition import bayesian_crossover, partition_crossover
@@ -16,6 +17,7 @@ __all__ = [
     "Pools",
     "bayesian_crossover",
     "climb_further",
+    "gradient_start",
     "optimal_mixing",
     "parallel_mixing",
     "partition_crossover",

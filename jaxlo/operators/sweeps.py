@@ -18,10 +18,10 @@ from jaxlo.loops import gather, load, store
 from jaxlo.problems.quadratic import Quadratic
 from jaxlo.xla import read_now
 
-
 _MOST_ROWS = 1024
 _DRAWS = 4096
 _EXPONENTIALS = np.random.default_rng(0).permutation(-np.log((np.arange(_DRAWS) + 0.5) / _DRAWS))
+
 
 class Survey(NamedTuple):
     merits: Array  # float32 [lanes]: in the order of the scores, but for rounding
@@ -56,7 +56,9 @@ class Tiling(NamedTuple):
         degrees = loops.for_range(0, size, count_links, jnp.zeros(size, jnp.int32))
         lengths = (degrees + slots - 1) // slots
         # The busiest genes first: that takes few colours, and gives a tile genes of one length.
-        order = stable_order(rng.permutation(key, size), size - jnp.minimum(lengths, size - 1), size)
+        order = stable_order(
+            rng.permutation(key, size), size - jnp.minimum(lengths, size - 1), size
+        )
         colours = colour(problem, Subsets.singles(order))
         order = stable_order(order, colours, size)
         table = (problem.coupling_count // slots + size + 1, slots)
@@ -83,12 +85,16 @@ class Tiling(NamedTuple):
         return tiling._replace(tiles=store(tiling.tiles, (tiling.count, 0), size))
 
     def random_spins(self, lanes: int, key: Array) -> Array:
-        keys = rng.fold(key, jnp.arange(2 ** (len(self.biases) - 1).bit_length() * lanes)).reshape(-1, lanes)
+        keys = rng.fold(key, jnp.arange(2 ** (len(self.biases) - 1).bit_length() * lanes)).reshape(
+            -1, lanes
+        )
         return jnp.where(keys & 1, jnp.float32(1), -1)
 
     def solution(self, spins: Array, lane: Array) -> Array:
         """uint8 [n]."""
-        return (gather(spins.reshape(-1), self.places * spins.shape[1] + lane) > 0).astype(jnp.uint8)
+        return (gather(spins.reshape(-1), self.places * spins.shape[1] + lane) > 0).astype(
+            jnp.uint8
+        )
 
     def sweep(
         self, problem: Quadratic, spins: Array, temperature: Array, allowed: Array, key: Array
@@ -112,7 +118,9 @@ class Tiling(NamedTuple):
 
         def add_tile(tile: Array, sums: Survey) -> Survey:
             first, own, fields = self._local_fields(problem, spins, tile)
-            inside = jnp.arange(rows, dtype=jnp.int32)[:, None] < load(self.tiles, tile + 1, 0) - first
+            inside = (
+                jnp.arange(rows, dtype=jnp.int32)[:, None] < load(self.tiles, tile + 1, 0) - first
+            )
             biases = lax.dynamic_slice_in_dim(self.biases, first, rows)[:, None]
             uphill = inside & (own * fields > 0)
             taken = uphill & (own * fields <= temperature * _draws(rng.fold(key, tile), own.shape))
@@ -120,18 +128,26 @@ class Tiling(NamedTuple):
             return Survey(sums.merits + merits, sums.uphill + uphill, sums.taken + taken)
 
         zeros = jnp.zeros((rows, lanes), jnp.int32)
-        sums = loops.for_range(0, self.count, add_tile, Survey(zeros.astype(jnp.float32), zeros, zeros))
+        sums = loops.for_range(
+            0, self.count, add_tile, Survey(zeros.astype(jnp.float32), zeros, zeros)
+        )
         # Row by row, so that every mode adds in one order.
         merits = loops.for_range(1, rows, lambda r, m: m + load(sums.merits, r), sums.merits[0])
-        return Survey(merits, jnp.sum(sums.uphill, dtype=jnp.int32), jnp.sum(sums.taken, dtype=jnp.int32))
+        return Survey(
+            merits, jnp.sum(sums.uphill, dtype=jnp.int32), jnp.sum(sums.taken, dtype=jnp.int32)
+        )
 
-    def _local_fields(self, problem: Quadratic, spins: Array, tile: Array) -> tuple[Array, Array, Array]:
+    def _local_fields(
+        self, problem: Quadratic, spins: Array, tile: Array
+    ) -> tuple[Array, Array, Array]:
         """A tile's first place, and its spins and their fields, float32 [rows, lanes]."""
         rows, slots = _tile_shape(problem)
         first = load(self.tiles, tile, 0)
 
         def from_row(array: Array, start: Array) -> Array:
-            return lax.dynamic_slice_in_dim(array, start.astype(jnp.uint32), rows, allow_negative_indices=False)
+            return lax.dynamic_slice_in_dim(
+                array, start.astype(jnp.uint32), rows, allow_negative_indices=False
+            )
 
         def pull(turn: Array) -> Array:
             chunk = from_row(self.chunks, first) + turn
@@ -141,7 +157,9 @@ class Tiling(NamedTuple):
             )
             # A bound that LLVM can see spares each index XLA's two clamps.
             places = places & np.uint32(len(spins) - 1)
-            return functools.reduce(jnp.add, (weights[:, i, None] * gather(spins, places[:, i]) for i in range(slots)))
+            return functools.reduce(
+                jnp.add, (weights[:, i, None] * gather(spins, places[:, i]) for i in range(slots))
+            )
 
         fields = from_row(self.biases, first)[:, None] + pull(jnp.int32(0))
         fields = loops.for_range(1, load(self.tiles, tile, 1), lambda t, f: f + pull(t), fields)
@@ -154,7 +172,9 @@ def copy_lanes(spins: Array, parents: Array) -> Array:
     return gather(spins.reshape(-1), firsts + read_now(lambda: parents.astype(jnp.uint32))[None, :])
 
 
-def _with_couplings(problem: Quadratic, tiling: Tiling, gene: Array, place: Array, slots: int) -> Tiling:
+def _with_couplings(
+    problem: Quadratic, tiling: Tiling, gene: Array, place: Array, slots: int
+) -> Tiling:
     Filling = tuple[Tiling, Array, Array, Array]  # the next entry, and sums of weights and sizes
 
     def add(other: Array, weight: Array, filling: Filling) -> Filling:
@@ -166,7 +186,12 @@ def _with_couplings(problem: Quadratic, tiling: Tiling, gene: Array, place: Arra
         )
         return tiling, entry + (weight != 0), total + weight, reach + abs(weight)
 
-    start = (tiling, load(tiling.chunks, place) * slots, 2 * load(problem.linear, gene), jnp.int64(0))
+    start = (
+        tiling,
+        load(tiling.chunks, place) * slots,
+        2 * load(problem.linear, gene),
+        jnp.int64(0),
+    )
     tiling, entry, bias, reach = problem.for_each_coupling(gene, add, start)
     return tiling._replace(
         biases=store(tiling.biases, place, bias),
@@ -187,4 +212,6 @@ def _draws(key: Array, shape: tuple[int, ...]) -> Array:
     count = int(np.prod(shape))
     table = np.resize(_EXPONENTIALS, _DRAWS + count).astype(np.float32)
     start = (key & (_DRAWS - 1)).astype(jnp.uint32)
-    return lax.dynamic_slice_in_dim(table, start, count, allow_negative_indices=False).reshape(shape)
+    return lax.dynamic_slice_in_dim(table, start, count, allow_negative_indices=False).reshape(
+        shape
+    )

@@ -100,10 +100,14 @@ class Additive(Problem):
 
     def gains_by_gene(self, old: Array, new: Array) -> Array:
         gains = jnp.zeros(self.size + 1, jnp.int64)
-        for terms, before, after in zip(self.groups, self._indices(old), self._indices(new), strict=True):
+        for terms, before, after in zip(
+            self.groups, self._indices(old), self._indices(new), strict=True
+        ):
             is_changed = gather(old != new, terms.genes) & (terms.strides != 0)
             owners = jnp.min(jnp.where(is_changed, terms.genes, self.size), axis=0)
-            gains = loops.add_at(gains, owners, gather(self.table, after) - gather(self.table, before))
+            gains = loops.add_at(
+                gains, owners, gather(self.table, after) - gather(self.table, before)
+            )
         return 2 * gains[:-1]
 
     def score_lanes(self, genomes: Array, asked: Array) -> Array:

@@ -60,7 +60,7 @@ class Polynomial(Problem):
         return (bits.total(genes) <= MOST_MEMBERS) & (self.count + 1 < len(self.orders))
 
     def plus(self, coefficient: Array, genes: Array) -> "Polynomial":
-        """With one more product of the genes uint64 [words], or a changed one. It must have room."""
+        """With one more product of the genes uint64 [words], or a changed one. It needs room."""
         order, members = bits.for_each_set(
             genes,
             lambda gene, listed: (listed[0] + 1, store(listed[1], listed[0], gene)),
@@ -69,14 +69,18 @@ class Polynomial(Problem):
         lowest = members[0]
 
         def add_linear(model: Polynomial) -> Polynomial:
-            return model.replace(linear=store(model.linear, lowest, load(model.linear, lowest) + coefficient))
+            return model.replace(
+                linear=store(model.linear, lowest, load(model.linear, lowest) + coefficient)
+            )
 
         def add_product(model: Polynomial) -> Polynomial:
             def match(term: Array, found: Array) -> Array:
                 return jnp.where(jnp.all(load(model.members, term) == members), term, found)
 
             term = model._for_each_use(load(model.heads, lowest, 1), match, model.count + 1)
-            model = loops.when(term > model.count, lambda m: m._opened(genes, members, order), model)
+            model = loops.when(
+                term > model.count, lambda m: m._opened(genes, members, order), model
+            )
             total = load(model.coefficients, term) + coefficient
             return model.replace(coefficients=store(model.coefficients, term, total))
 
@@ -88,14 +92,18 @@ class Polynomial(Problem):
         def add_term(term: Array, total: Array) -> Array:
             order = load(self.orders, term)
             slot = loops.while_loop(
-                lambda slot: (slot < order) & (bits.field(genome, load(self.members, term, slot)) != 0),
+                lambda slot: (
+                    (slot < order) & (bits.field(genome, load(self.members, term, slot)) != 0)
+                ),
                 lambda slot: slot + 1,
                 jnp.int32(1),
             )
             return total + jnp.where(slot == order, load(self.coefficients, term), 0)
 
         def add_gene(gene: Array, total: Array) -> Array:
-            return self._for_each_use(load(self.heads, gene, 1), add_term, total + load(self.linear, gene))
+            return self._for_each_use(
+                load(self.heads, gene, 1), add_term, total + load(self.linear, gene)
+            )
 
         return bits.for_each_set(genome, add_gene, jnp.int64(0))
 
@@ -103,8 +111,12 @@ class Polynomial(Problem):
         return self.value(self.pack(solution))
 
     def track(self, solution: Array) -> Tracker:
-        zeros = Tracker(jnp.zeros_like(solution), Cache(jnp.zeros_like(self.orders), self.linear, jnp.int64(0)))
-        return bits.for_each_set(self.pack(solution), lambda g, t: self.assign(t, g, jnp.int32(1)), zeros)
+        zeros = Tracker(
+            jnp.zeros_like(solution), Cache(jnp.zeros_like(self.orders), self.linear, jnp.int64(0))
+        )
+        return bits.for_each_set(
+            self.pack(solution), lambda g, t: self.assign(t, g, jnp.int32(1)), zeros
+        )
 
     def tracked_score(self, tracker: Tracker) -> Array:
         return tracker.cache.score
@@ -123,12 +135,16 @@ class Polynomial(Problem):
 
             def move_field(slot: Array, fields: Array) -> Array:
                 other = load(self.members, term, slot)
-                is_moved = (other != gene) & ((other_zeros == 0) | (load(tracker.solution, other) == 0))
+                is_moved = (other != gene) & (
+                    (other_zeros == 0) | (load(tracker.solution, other) == 0)
+                )
                 change = jnp.where(is_moved, step * load(self.coefficients, term), 0)
                 return store(fields, other, load(fields, other) + change)
 
             # A field holds a term only while all the term's other genes are 1.
-            fields = loops.for_range(0, jnp.where(other_zeros < 2, order, 0), move_field, cache.fields)
+            fields = loops.for_range(
+                0, jnp.where(other_zeros < 2, order, 0), move_field, cache.fields
+            )
             return Cache(store(cache.ones, term, ones + step), fields, cache.score)
 
         cache = tracker.cache._replace(score=self.probe(tracker, gene, value))

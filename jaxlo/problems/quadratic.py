@@ -175,7 +175,9 @@ class SparseQuadratic(Quadratic):
 
     def _times(self, values: Array) -> Array:
         pulls = self.pair_weights[None, :] * gather(values, self.ends[::-1])
-        return loops.add_at(jnp.zeros(self.size, jnp.int64), self.ends.reshape(-1), pulls.reshape(-1))
+        return loops.add_at(
+            jnp.zeros(self.size, jnp.int64), self.ends.reshape(-1), pulls.reshape(-1)
+        )
 
     def _add_row(self, fields: Array, gene: Array, step: Array) -> Array:
         def add(other: Array, weight: Array, fields: Array) -> Array:
@@ -188,7 +190,9 @@ class SparseQuadratic(Quadratic):
             both = bits.field(genomes, other) + bits.field(changed, other)
             return total + weight * both.astype(jnp.int64)
 
-        return lambda gene: self.for_each_coupling(gene, add, jnp.zeros(genomes.shape[1], jnp.int64))
+        return lambda gene: self.for_each_coupling(
+            gene, add, jnp.zeros(genomes.shape[1], jnp.int64)
+        )
 
     def _negated(self) -> dict[str, Any]:
         return super()._negated() | {
@@ -220,7 +224,9 @@ class DenseQuadratic(Quadratic):
         return self.size**2
 
     def for_each_coupling(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
-        return self.for_each_neighbour(gene, lambda g, c: body(g, load(self.matrix, gene, g), c), carry)
+        return self.for_each_neighbour(
+            gene, lambda g, c: body(g, load(self.matrix, gene, g), c), carry
+        )
 
     def shared_terms(self) -> Array:
         return _with_degrees((self.matrix != 0).astype(jnp.int32))

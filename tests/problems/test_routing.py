@@ -211,7 +211,9 @@ def test_published_routings_score_their_values(name):
     problem = jaxlo.load(path)
     assert values_in(path.with_suffix(".lfl"), problem) == [(value, True)]
     assert problem.alphabet.min() >= 16 and problem.alphabet.max() <= 252
-    assert [member.algorithm for member in portfolio_for(problem).members] == [jaxlo.algorithms.Anneal()]
+    assert [member.algorithm for member in portfolio_for(problem).members] == [
+        jaxlo.algorithms.Anneal()
+    ]
 
 
 def test_decimal_volumes_fill_an_arc_exactly(load):
