@@ -25,8 +25,8 @@ MANY_VALUES = 16  # no affordable population shows which of more values go toget
 _MOST_MIXED_GENES = 4096  # a pyramid's pair counts take 2 GB here
 _LOCAL_SEARCHES = (Member(Anneal(recombine=True)), Member(ClusterSearch()))
 _BLOCK_PRICE = 4
-_CLUSTER_PRICE = 512  # in tries by the lanes: about a tenth of the time
-_FIRST_CLUSTER_SWEEPS = 32  # so that a small budget gives a good solution too
+_CLUSTER_PRICE = 2048  # in tries by the lanes: about a twentieth of the time
+_FIRST_CLUSTER_SWEEPS = 8  # so that a small budget gives a good solution too
 
 
 def portfolio_for(problem: Problem) -> Portfolio:

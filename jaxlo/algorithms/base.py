@@ -65,9 +65,25 @@ class Algorithm(ABC):
         """The memory that a step needs beside the state."""
         return 0
 
+    def unsized(self) -> tuple["Algorithm", int]:
+        """The settings to compile, and the population size that `sized` then gives their state.
+
+        That lets a search over population sizes use one program.
+        """
+        return self, 0
+
+    def sized(self, state: Any, size: Array) -> Any:
+        """A first state with this size, int32 []."""
+        return state
+
     def statistics(self, state: Any) -> dict[str, Array]:
         """Scalars about a run, for `Result.statistics`."""
         return {}
+
+
+def blocks_for(needed: int) -> int:
+    """A capacity that many population sizes share."""
+    return next((blocks for blocks in (64, 512, 4096) if blocks >= needed), needed)
 
 
 def check_switches(settings: object, *names: str) -> None:

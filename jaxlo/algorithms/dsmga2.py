@@ -7,7 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlo import bits, loops, rng
-from jaxlo.algorithms.base import Algorithm, Capacity, check_binary, check_counts, check_fit
+from jaxlo.algorithms.base import (
+    Algorithm,
+    Capacity,
+    blocks_for,
+    check_binary,
+    check_counts,
+    check_fit,
+)
 from jaxlo.algorithms.populations import MOST_POPULATIONS, Schedule
 from jaxlo.errors import check_choice
 from jaxlo.ledger import Ledger, Stop
@@ -34,6 +41,7 @@ class State(NamedTuple):
     members: Members  # a pool for each population
     links: Links
     schedule: Schedule
+    first_size: Array  # int32 []
     task: Array  # int32 []
     done: Array  # int32 []: individuals finished in this task; in mixing, in this pass
     passes: Array  # int32 []: finished in this generation
@@ -77,6 +85,7 @@ class DSMGA2(Algorithm):
             members=Members(pools, jnp.zeros(len(pools.scores), jnp.uint64)),
             links=Links.empty(problem.size),
             schedule=Schedule.first(),
+            first_size=jnp.int32(self._first_size),
             task=jnp.int32(_CREATING),
             done=zero,
             passes=zero,
@@ -101,7 +110,9 @@ class DSMGA2(Algorithm):
         """Blocks of 64 solutions."""
         needed = bits.word_count(self._first_size) + 2
         return (
-            needed if self.scheme == "single" else max(first_blocks(problem.words), 8 * needed),
+            blocks_for(needed)
+            if self.scheme == "single"
+            else max(first_blocks(problem.words), 8 * needed),
         )
 
     def full(self, state: State) -> Array:
@@ -117,6 +128,14 @@ class DSMGA2(Algorithm):
     def scratch_bytes(self, problem: Problem) -> int:
         return 12 * problem.size**2
 
+    def unsized(self) -> tuple[Algorithm, int]:
+        if type(self) is not DSMGA2:
+            return self, 0
+        return dataclasses.replace(self, population_size=None), self._first_size
+
+    def sized(self, state: State, size: Array) -> State:
+        return state._replace(first_size=size)
+
     def _create(self, problem: Problem, state: State) -> State:
         """Random individuals, after one pass of hill climbing."""
         key, pool, size = (
@@ -127,7 +146,7 @@ class DSMGA2(Algorithm):
         places = state.done + jnp.arange(LANES, dtype=jnp.int32)
 
         def sample(state: State) -> State:
-            numbers = size - self._first_size + places
+            numbers = size - state.first_size + places
             solutions = random_or_initial(problem, state.initial, numbers, key)
             cohort, ledger = Cohort.evaluated(problem, solutions, places < size, state.ledger)
             return state._replace(ledger=ledger, cohort=cohort)
@@ -172,7 +191,7 @@ class DSMGA2(Algorithm):
         return state._replace(ledger=ledger, schedule=schedule, task=task, passes=jnp.int32(0))
 
     def _size(self, state: State) -> Array:
-        return self._first_size << state.schedule.present
+        return state.first_size << state.schedule.present
 
     @property
     def _first_size(self) -> int:

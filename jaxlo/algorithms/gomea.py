@@ -9,7 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlo import bits, loops, rng
-from jaxlo.algorithms.base import Algorithm, Capacity, check_counts, check_fit, check_switches
+from jaxlo.algorithms.base import (
+    Algorithm,
+    Capacity,
+    blocks_for,
+    check_counts,
+    check_fit,
+    check_switches,
+)
 from jaxlo.algorithms.modelling import TREES, Model, Modelling, Source
 from jaxlo.algorithms.populations import Populations
 from jaxlo.algorithms.pyramid import Pyramid, next_level
@@ -140,7 +147,7 @@ class GOMEA(Algorithm):
     def capacity(self, problem: Problem) -> Capacity:
         """Blocks of 64 solutions, and pyramid levels."""
         if self.scheme == "single":
-            return 2 * bits.word_count(self._first_size) + 2, 1
+            return blocks_for(2 * bits.word_count(self._first_size) + 2), 1
         blocks = first_blocks(problem.words)
         if self.scheme == "ims":
             return max(blocks, 8 * bits.word_count(self._first_size)), 1
@@ -162,6 +169,14 @@ class GOMEA(Algorithm):
 
     def scratch_bytes(self, problem: Problem) -> int:
         return self._modelling.scratch_bytes(problem)
+
+    def unsized(self) -> tuple[Algorithm, int]:
+        if type(self) is not GOMEA or self.scheme != "single":
+            return self, 0
+        return dataclasses.replace(self, population_size=None), self._first_size
+
+    def sized(self, state: State, size: Array) -> State:
+        return state._replace(round=state.round._replace(size=size))
 
     def _create(self, problem: Problem, state: State) -> State:
         key = _cohort_key(state)

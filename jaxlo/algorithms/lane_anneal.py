@@ -27,8 +27,9 @@ _OCTAVE = 64
 _TEMPERATURES = 2.0 ** (-np.arange(24 * _OCTAVE, dtype=np.float32) / _OCTAVE)
 _SCOUTING_NOTCHES = _OCTAVE // 6
 _STAGES = 12
-_TRIES_PER_STEP = 2**18
+_TRIES_PER_STEP = 2**20
 _QUENCHING_SWEEPS = 3
+_SWEEPS_PER_CROSSED_LANE = 192  # crossing then takes about a tenth of the time
 # The range ends where these shares of the flips that would lose are still made, in thousandths.
 _HOT_SHARE, _COLD_SHARE = 125, 2
 _SCOUTING, _COOLING, _JOINING = range(3)
@@ -149,13 +150,15 @@ class LaneAnneal(Algorithm):
         return _next_stage(state, survey)
 
     def _join(self, problem: Quadratic, state: State) -> State:
-        """Cross the best solution with each lane."""
+        """Cross the best solution with each lane, or after a short cooling with some."""
         tiling = state.tiling
         # With no biases a solution's complement is as good, and offers other components.
         sides = jnp.where(jnp.any(tiling.biases != 0), 1, 2)
 
+        crossed = jnp.minimum(state.sweeps // _SWEEPS_PER_CROSSED_LANE, self.lanes)
+
         def cross(turn: Array, loop: tuple[Tracker, Ledger]) -> tuple[Tracker, Ledger]:
-            parent = tiling.solution(state.spins, turn % self.lanes) ^ (turn >= self.lanes)
+            parent = tiling.solution(state.spins, turn // sides) ^ (turn % sides == 1)
             child, _ = partition_crossover(problem, loop[0], parent)
             return child, loop[1].count(problem.tracked_score(child), child.solution)
 
@@ -163,7 +166,7 @@ class LaneAnneal(Algorithm):
         if self.recombine:
             start = (problem.track(ledger.best_solution), ledger)
             child, ledger = loops.for_range(
-                0, sides * self.lanes, cross, start, lambda loop: loop[1].running
+                0, sides * crossed, cross, start, lambda loop: loop[1].running
             )
             ledger = ledger.keep(child.solution, problem.tracked_score(child))
         return state._replace(

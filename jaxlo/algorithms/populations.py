@@ -100,7 +100,8 @@ class Populations:
             schedule = before._replace(turns=store(before.turns, 0, generations))
             ledger = ledger.give_up(too_old, Stop.GENERATIONS).give_up(converged, Stop.CONVERGED)
 
-        size, turns = self.first_size << schedule.present, load(schedule.turns, schedule.present)
+        size = self.first_size << schedule.present if self.interleaved else finished.size
+        turns = load(schedule.turns, schedule.present)
         parents = 2 * schedule.present + (turns & 1)
         generation = Round(
             jnp.bool_(False), size, parents, parents, parents ^ 1, jnp.int32(0), turns > 0

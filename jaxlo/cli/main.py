@@ -54,6 +54,10 @@ def solve(
     alphabet: options.Alphabet = None,
     host: options.Host = False,
     batch: options.Batch = False,
+    initial: Annotated[
+        str | None,
+        typer.Option(metavar="gradient", help="Start from the optimum of the relaxation."),
+    ] = None,
     mode: Annotated[
         str, typer.Option(metavar="auto|batched|threads", help="How runs share the hardware.")
     ] = "auto",
@@ -89,6 +93,7 @@ def solve(
             runs=runs,
             seed=seed,
             time_limit=time_limit,
+            initial=initial,
             mode=mode,
             out=out,
             resume=resume,

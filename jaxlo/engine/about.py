@@ -21,6 +21,7 @@ from jaxlo.problems.units import UNREACHABLE
 
 def describe(job: Job) -> dict[str, Any]:
     instances = [problem_fields(p) | {"fingerprint": p.fingerprint()} for p in job.problems]
+    given = digest_of([job.initial]) if job.initial.size else None
     about = {
         "problems": instances,
         "algorithm": algorithm_fields(job.algorithm),
@@ -29,7 +30,7 @@ def describe(job: Job) -> dict[str, Any]:
         "max_evaluations": None if job.budget == UNREACHABLE else job.budget,
         "target": job.target_value,
         "time_limit": job.time_limit,
-        "initial": digest_of([job.initial]) if job.initial.size else None,
+        "initial": "gradient" if job.from_gradient else given,
         "record_solutions": job.record_solutions,
         "versions": _versions(),
     }

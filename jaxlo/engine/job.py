@@ -7,18 +7,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxlo import rng
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.algorithms.presets import preset
-from jaxlo.errors import InputError, whole_number
+from jaxlo.errors import InputError, check_choice, whole_number
+from jaxlo.operators.gradient import gradient_start
 from jaxlo.problems.base import Problem
 from jaxlo.problems.host import HostFunction
+from jaxlo.problems.relaxation import Relaxation
 from jaxlo.problems.units import UNREACHABLE
 
 DEFAULT_SECONDS = 30.0
 _MOST_RUNS = 10**7
+_GRADIENT_KEY = 2**40  # no algorithm folds this into a run's key
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Job:
     initial: np.ndarray  # uint8 [1 or runs, k, n]
     record_solutions: bool = False
     target_value: float | None = None  # as the user gave it
+    from_gradient: bool = False  # then `initial` only gives the shape
 
     @property
     def is_hosted(self) -> bool:
@@ -46,6 +52,9 @@ class Job:
 
     def starts(self, run: int) -> np.ndarray:
         """uint8 [k, n]."""
+        if self.from_gradient:
+            key = rng.fold(jnp.uint64(rng.run_key(self.seed, run)), _GRADIENT_KEY)
+            return np.asarray(gradient_start(self.problem(run), key))[None]
         return self.initial[run % len(self.initial)]
 
 
@@ -81,6 +90,10 @@ def make_job(
         if max_evaluations is None
         else whole_number("max_evaluations", max_evaluations, 1)
     )
+    if from_gradient := isinstance(initial, str):
+        check_choice("initial", initial, ("gradient",))
+        Relaxation.of(problems[0])  # refuses a problem that has none
+        initial = np.zeros(problems[0].size)
     starts = _checked_initial(problems, initial, runs)
     algorithm.check(problems[0], starts.shape[1])
     targets = tuple(_target_score(instance, target) for instance in problems)
@@ -94,6 +107,7 @@ def make_job(
         time_limit,
         starts,
         target_value=target,
+        from_gradient=from_gradient,
     )
 
 

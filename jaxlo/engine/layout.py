@@ -23,10 +23,11 @@ class Order(NamedTuple):
     """What the host tells a run before a chunk. It travels as one int64 array."""
 
     live: Any = 0
-    fresh: Any = 0  # whether to start a new run, with the next three
+    fresh: Any = 0  # whether to start a new run, with the next four
     key: Any = 0
     budget: Any = 0
     target: Any = 0
+    population_size: Any = 0  # 0 where the program has it built in
     steps: Any = 0  # the most to take
     quorum: Any = 0  # the fewest busy lanes worth going on for
 
@@ -66,7 +67,7 @@ class Layout:
     def of(cls, job: Job) -> "Layout":
         problem, algorithm = job.problems[0], job.algorithm
         return cls(
-            algorithm,
+            algorithm.unsized()[0],
             signature(problem),
             job.initial.shape[1],
             algorithm.capacity(problem),
@@ -127,9 +128,11 @@ class Layout:
         order = Order(*packed_order)
         room = self.algorithm.longest_step(problem) + self.initial_count + _SPARE_HISTORY
         ledger = Ledger.open(problem, order.budget, order.target, room, self.record_solutions)
-        return self.algorithm.init(
-            problem, order.key.astype(jnp.uint64), ledger, initial, self.capacity
-        )
+        key = order.key.astype(jnp.uint64)
+        state = self.algorithm.init(problem, key, ledger, initial, self.capacity)
+        if not self.algorithm.unsized()[1]:
+            return state
+        return self.algorithm.sized(state, order.population_size.astype(jnp.int32))
 
     def _advance_run(
         self, problem: Problem, state: Any, packed_order: Array, initial: Array

@@ -66,7 +66,8 @@ def solve(
         target: A run stops at a value this good, and always at the problem's known optimum.
         time_limit: Seconds for all the runs together, compilation aside. With no limit of any
             of the three kinds, it is 30.
-        initial: Solutions to start from: [n] or [k, n] for every run, or [runs, k, n].
+        initial: Solutions to start from: [n] or [k, n] for every run, or [runs, k, n]. Or
+            "gradient", for each run's own rounded optimum of the multilinear relaxation.
         mode: "threads" runs one run on each core, and "batched" many in lockstep on each
             device. The results are the same. "auto" takes threads on a CPU.
         progress: Whether to draw a bar on standard error; by default, if that is a terminal.
@@ -108,6 +109,8 @@ def _run(
     began = time.perf_counter()
     with jax.enable_x64(True):
         layout, places, share = (_in_threads if mode == "threads" else _in_lanes)(job, devices)
+        if job.from_gradient:
+            job.starts(0)  # compiles it, off the clock
     if tells_limit and job.time_limit is not None:
         _log.info("No limit was given, so a time limit of %g s applies.", job.time_limit)
     earlier = (folder.earlier, folder.earlier_seconds) if folder else ()

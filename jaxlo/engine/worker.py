@@ -76,7 +76,7 @@ class Worker:
             self._problem = self._put(
                 instances[0] if self._layout.shared_problem else _stack(instances)
             )
-        if fresh and (self._initial is None or len(job.initial) > 1):
+        if fresh and (self._initial is None or len(job.initial) > 1 or job.from_gradient):
             self._initial = self._put(self._per_lane([job.starts(run) for run in self._runs]))
         return [lane for lane in fresh if lane not in restored or not restored[lane].state]
 
@@ -137,7 +137,11 @@ class Worker:
             run = self._runs[lane]
             key = rng.run_key(job.seed, run).astype(np.int64)
             orders[lane] = orders[lane]._replace(
-                fresh=1, key=key, budget=job.budget, target=job.target(run)
+                fresh=1,
+                key=key,
+                budget=job.budget,
+                target=job.target(run),
+                population_size=job.algorithm.unsized()[1],
             )
         packed = self._per_lane([np.array(order, np.int64) for order in orders])
 

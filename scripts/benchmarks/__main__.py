@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import against_peers, crossovers, originals, own_costs
+from benchmarks import against_peers, black_boxes, crossovers, originals, own_costs, structures
 from jaxlo.engine.memory import cores
 
 PARTS = {
@@ -17,6 +17,15 @@ PARTS = {
     "flips": against_peers.flips,
     "originals": originals.originals,
     "crossovers": crossovers.crossovers,
+    "black-boxes": black_boxes.black_boxes,
+    "black-box-suite": black_boxes.black_box_suite,
+    "black-box-others": black_boxes.black_box_others,
+    "black-box-parts": black_boxes.black_box_parts,
+    "annealer": structures.annealer,
+    "annealer-others": structures.annealer_others,
+    "annealer-parts": structures.annealer_parts,
+    "minute": structures.minute,
+    "gradient": structures.gradient,
     "batched": own_costs.batched,
     "growth": own_costs.growth,
     "startup": own_costs.startup,

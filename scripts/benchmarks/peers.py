@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxlo.engine.memory import cores
 
@@ -120,6 +120,30 @@ def _run_library(
         max_number_of_seconds=float(limit),
     )
     return search.run()["best_obj_val"][-1] >= target
+
+
+def annealer_read(model: Any, seed: int) -> tuple[float, float]:
+    """The energy after 10,000 sweeps of dwave-samplers, and the seconds of the sweeps alone."""
+    from dwave.samplers import SimulatedAnnealingSampler
+
+    found = SimulatedAnnealingSampler().sample(model, num_sweeps=10_000, seed=seed)
+    return found.first.energy, found.info["timing"]["sampling_ns"] / 1e9
+
+
+def annealer_model(path: Path) -> Any:
+    """A graph, whose energy is minus the cut; or a `.sparse` QUBO."""
+    import dimod
+
+    model = dimod.BQM("BINARY")
+    for i, j, text in map(str.split, path.read_text().strip().splitlines()[1:]):
+        weight = float(text)
+        if i == j:
+            model.add_linear(i, weight)
+            continue
+        model.add_quadratic(i, j, 2 * weight)
+        if path.suffix != ".sparse":
+            model.add_linear_from({i: -weight, j: -weight})
+    return model
 
 
 def annealer_tries_per_second(path: Path, tries: int) -> float:

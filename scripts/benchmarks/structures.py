@@ -1,0 +1,138 @@
+"""`auto` on problems whose structure is known."""
+
+import csv
+import math
+import tempfile
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxlo
+from benchmarks import peers
+from benchmarks.cases import header, row
+from jaxlo.algorithms import LaneAnneal
+from jaxlo.engine.memory import cores
+from jaxlo.problems import Problem
+
+_GRAPHS = [f"maxcut/G{number}.txt" for number in (1, 11, 14, 22, 43, 55)]
+_TUNED = [*_GRAPHS, "qubo/bqp250-1.sparse"]
+_PATIENCE = 10  # a run may take this many times as long as the peer
+
+
+def annealer(options: Namespace) -> None:
+    """Median seconds to the median value of dwave-samplers, with a run on each core at a time."""
+    _race([options.shared / "instances" / name for name in _TUNED], options.runs or 31)
+
+
+def annealer_others(options: Namespace) -> None:
+    """The same on graphs that had no part in choosing the schedule."""
+    names = ("torus-1600.txt", "dense-200.txt", "w01_100.0")
+    with tempfile.TemporaryDirectory() as scratch:
+        made = list(_random_graphs(Path(scratch)))
+        _race([options.shared / "instances/maxcut" / n for n in names] + made, options.runs or 15)
+
+
+def annealer_parts(options: Namespace) -> None:
+    """Median seconds to the same values, with parts of `auto` left out."""
+    choices = {
+        "`auto`": "auto",
+        "Lanes alone": LaneAnneal(),
+        "No crossover": LaneAnneal(recombine=False),
+        "Nor resampling": LaneAnneal(recombine=False, resample=False),
+        "`anneal`": "anneal",
+    }
+    header("Graph", "Target", *choices)
+    for name, target in (("G11", 560), ("G14", 3057), ("G43", 6659)):
+        problem = jaxlo.load(options.shared / f"instances/maxcut/{name}.txt")
+        runs = options.runs or 31
+        row(name, target, *(_seconds(problem, a, target, 0.5, runs) for a in choices.values()))
+
+
+def minute(options: Namespace) -> None:
+    """The best of a run on each core, which stops at the best known value or after 60 s."""
+    with (options.shared / "instances/values.csv").open() as file:
+        known = {entry["file"]: float(entry["value"]) for entry in csv.DictReader(file)}
+    header("Instance", "Best known", "`auto`", "Gap, %", "Feasible", "Seconds")
+    for name in (*_TUNED, "sat/uf200-01.cnf", "sat/auctions_wt-cat_sched_60_70_0003.txt.wcnf"):
+        problem = jaxlo.load(options.shared / "instances" / name)
+        result = jaxlo.solve(
+            problem, runs=cores(), target=known[name], time_limit=60, progress=False
+        )
+        best, feasible = result.best_value[result.best_run], result.feasible[result.best_run]
+        gap = 100 * abs(best - known[name]) / max(abs(known[name]), 1)
+        row(Path(name).stem, int(known[name]), best, float(gap), feasible, result.search_seconds)
+
+
+def gradient(options: Namespace) -> None:
+    """The mean value of 8 runs that have 0.5 s each, from a random and from a gradient start."""
+    folder, names = options.shared / "instances", ("ils", "cgomea-p3", "auto")
+    sources = [folder / "maxcut/G22.txt", folder / "nk/nk-s1-1280.txt", "max3sat:n=2000"]
+    sources += ["max3sat:n=20000", "maxcut-torus:n=90000"]
+    header("Problem", "Direction", "The start", *(f"`{n}`{x}" for n in names for x in ("", " + g")))
+    for problem in map(jaxlo.load, sources):
+
+        def mean(name: str, problem: Problem = problem, **given: Any) -> str:
+            if name == "cgomea-p3" and problem.size > 4096:
+                return ""
+            result = jaxlo.solve(problem, name, runs=8, progress=False, **given)
+            return f"{result.best_value.mean():.1f}"
+
+        start = mean("ils", initial="gradient", max_evaluations=1)
+        limit, starts = 4 / cores(), (None, "gradient")
+        values = [mean(name, initial=x, time_limit=limit) for name in names for x in starts]
+        row(problem.name, problem.direction, start, *values)
+
+
+def _race(paths: list[Path], runs: int) -> None:
+    header("Instance", "Its median", "Its seconds", "`auto`, seconds", "Ratio")
+    ratios = []
+    for path in paths:
+        problem, model = jaxlo.load(path), peers.annealer_model(path)
+        energies, times = zip(
+            *_on_all_cores(partial(peers.annealer_read, model), runs), strict=True
+        )
+        target = round(-problem.units.sign * np.quantile(energies, 0.5, method="lower"))
+        theirs = float(np.median(times))
+        ours = _seconds(problem, "auto", target, _PATIENCE * theirs, runs)
+        ratios.append(theirs / ours)
+        row(path.stem, target, theirs, ours, ratios[-1])
+    row("Geometric mean", "", "", "", math.prod(ratios) ** (1 / len(ratios)))
+
+
+def _seconds(problem: Problem, algorithm: Any, target: float, limit: float, runs: int) -> float:
+    """The median over whole calls of `solve`. A run that misses the target takes for ever."""
+
+    def run(seed: int) -> float:
+        result = jaxlo.solve(
+            problem, algorithm, seed=seed, target=target, time_limit=limit, progress=False
+        )
+        return result.search_seconds if result.stop[0] == "target" else math.inf
+
+    jaxlo.solve(problem, algorithm, max_evaluations=1, progress=False)
+    return float(np.median(_on_all_cores(run, runs)))
+
+
+def _on_all_cores(run: Callable[[int], Any], runs: int) -> list[Any]:
+    """Both sides release Python's lock while they search."""
+    with ThreadPoolExecutor(cores()) as threads:
+        return list(threads.map(run, range(runs)))
+
+
+def _random_graphs(folder: Path) -> Iterator[Path]:
+    random = np.random.default_rng(5)
+    kinds = (
+        ("signs", 1500, 12, (-1, 1)),
+        ("sparse", 3000, 3, (1,)),
+        ("wide", 1000, 8, range(1000)),
+    )
+    for name, size, degree, weights in kinds:
+        ends = np.unique(np.sort(random.integers(1, size + 1, (size * degree // 2, 2))), axis=0)
+        lines = [f"{i} {j} {random.choice(weights)}" for i, j in ends if i != j]
+        path = folder / f"{name}-{size}.txt"
+        path.write_text("\n".join([f"{size} {len(lines)}", *lines]))
+        yield path
