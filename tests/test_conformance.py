@@ -2,6 +2,7 @@
 
 import _thread
 import dataclasses
+import functools
 import importlib
 import itertools
 import os
@@ -60,7 +61,18 @@ def landscape(seed=0, entries=lambda random, shape: random.normal(size=shape)):
     )
 
 
-PROBLEM, PLAIN = landscape()
+def couplings(seed=0, entries=lambda random, shape: random.normal(size=shape)):
+    """The same for an algorithm that takes quadratic problems only."""
+    matrix = entries(np.random.default_rng(seed), (SIZE, SIZE))
+    matrix = np.triu(matrix // SIZE if matrix.dtype.kind == "i" else matrix)
+    matrix *= np.random.default_rng(0).random(matrix.shape) < 0.2
+    return jaxlo.problems.qubo(matrix), lambda x: sum(matrix[np.outer(x, x) == 1].tolist())
+
+
+@functools.cache
+def case(name, *arguments):
+    """A problem, and the same function in plain Python."""
+    return (couplings if name == "anneal-lanes" else landscape)(*arguments)
 
 
 @pytest.fixture(autouse=True)
@@ -69,13 +81,15 @@ def two_lanes(monkeypatch):
     monkeypatch.setitem(importlib.import_module("jaxlo.engine.solve")._MOST_LANES, "cpu", 2)
 
 
-def solve(name, mode, problem=PROBLEM, **limits):
+def solve(name, mode, problem=None, **limits):
+    problem = problem or case(name)[0]
     return jaxlo.solve(
         problem, ALGORITHMS[name], mode=mode, **{"runs": RUNS, "max_evaluations": BUDGET} | limits
     )
 
 
-def assert_true_values(result, problem=PROBLEM):
+def assert_true_values(name, result):
+    problem = case(name)[0]
     np.testing.assert_array_equal(problem.evaluate(result.best_solution), result.best_value)
     for run, history in enumerate(result.history):
         assert history.evaluations[0] == 1
@@ -94,9 +108,9 @@ def test_budget_is_used_exactly_and_the_value_is_true(name, mode, budget):
     result = solve(name, mode, max_evaluations=budget)
     assert set(result.stop) == {"evaluations"}
     assert_budget_kept(result, budget)
-    assert_true_values(result)
+    assert_true_values(name, result)
     np.testing.assert_allclose(
-        result.best_value, [PLAIN(x) for x in result.best_solution], rtol=1e-13
+        result.best_value, [case(name)[1](x) for x in result.best_solution], rtol=1e-13
     )
 
 
@@ -105,7 +119,7 @@ def test_target_stops_at_the_first_value_that_reaches_it(name, mode):
     target = full.best_value.max()
     result = solve(name, mode, target=target)
     assert set(result.stop) == {"target"}
-    assert_true_values(result)
+    assert_true_values(name, result)
     for run, history in enumerate(full.history):
         first = history.evaluations[history.values <= target][0]
         assert first <= result.evaluations_to_best[run] <= result.evaluations[run] < first + 16
@@ -114,7 +128,7 @@ def test_target_stops_at_the_first_value_that_reaches_it(name, mode):
 def test_time_limit_leaves_every_run_a_true_value(name, mode):
     result = solve(name, mode, max_evaluations=None, time_limit=1e-6)
     assert set(result.stop) == {"time"}
-    assert_true_values(result)
+    assert_true_values(name, result)
 
 
 def test_interruption_returns_the_start_of_the_same_runs(name, mode, monkeypatch, ctrl_c):
@@ -130,7 +144,7 @@ def test_interruption_returns_the_start_of_the_same_runs(name, mode, monkeypatch
     monkeypatch.setattr(worker.Worker, "_advance", interrupt_then_advance)
     result = solve(name, mode)
     assert set(result.stop) == {"interrupted"}
-    assert_true_values(result)
+    assert_true_values(name, result)
     for short, long in zip(result.history, full.history, strict=True):
         np.testing.assert_array_equal(short.values, long.values[: len(short.values)])
 
@@ -162,7 +176,7 @@ def test_batched_runs_spread_over_devices(name, two_devices, monkeypatch):
 
 
 def test_batched_program_lowers_for_cuda(name, x64):
-    job = make_job(PROBLEM, ALGORITHMS[name], 8, 0, BUDGET, None, None, None)
+    job = make_job(case(name)[0], ALGORITHMS[name], 8, 0, BUDGET, None, None, None)
     layout = dataclasses.replace(Layout.of(job), lanes=8)
     program = jax.jit(xla.tuned(layout.advance, "gpu", fused=False))
     text = jax.export.export(program, platforms=["cuda"])(*layout.arguments()).mlir_module()
@@ -172,8 +186,8 @@ def test_batched_program_lowers_for_cuda(name, x64):
 
 def test_large_integers_are_exact_and_nothing_is_compiled_again(name, mode):
     solve(name, mode, max_evaluations=1)
-    problem, plain = landscape(
-        1, lambda random, shape: 2**53 // SIZE - random.integers(0, 99, shape)
+    problem, plain = case(
+        name, 1, lambda random, shape: 2**53 // SIZE - random.integers(0, 99, shape)
     )
     events = []
     listener = lambda event, *args, **kwargs: events.append(event)  # noqa: E731
@@ -198,9 +212,9 @@ def objective(x, xp=jnp):
 
 
 def solve_black_box(name, mode, function, **options):
-    if name == "ga-px":
-        pytest.skip("PX takes no black box")
-    alphabet = 2 if name.startswith(("dsmga2", "ga-bpx")) else [2, 3] * 6
+    if name in ("ga-px", "anneal-lanes", "gomea-parallel"):
+        pytest.skip("it takes no black box")
+    alphabet = 2 if name.startswith(("dsmga2", "ga-bpx", "auto")) else [2, 3] * 6
     problem = jaxlo.problems.from_function(function, 12, alphabet=alphabet, **options)
     runs = RUNS if mode == "batched" else 1
     with pytest.warns(RuntimeWarning, match="NaN"):

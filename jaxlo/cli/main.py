@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxlo
-from jaxlo.cli import options
+from jaxlo.cli import experiments, options
 from jaxlo.errors import InputError
 
 app = typer.Typer(
@@ -170,11 +170,12 @@ def hops(
     as_json: options.Json = False,
 ) -> None:
     """Say whether a problem is step-like, from one run."""
-    from jaxlo.analysis.hop_report import HopReport, check_drawable
+    from jaxlo.analysis import plots
+    from jaxlo.analysis.hop_report import HopReport
     from jaxlo.cli import hop_output
 
     if plot:
-        check_drawable(plot)
+        plots.check_drawable(plot)
     instance = _load(
         problem, file_format, capacity, maximize, size, alphabet=alphabet, host=host, batch=batch
     )
@@ -204,9 +205,13 @@ def hops(
     else:
         print(hop_output.report_summary(instance, algorithm, result, report))
     if plot:
-        report.draw(plot, f"{instance.name}, {algorithm}")
+        plots.save(plots.plot_hops(report.hops, f"{instance.name}, {algorithm}"), plot)
     if "interrupted" in result.stop:
         raise typer.Exit(130)
+
+
+app.command()(experiments.sweep)
+app.command()(experiments.plot)
 
 
 @app.command("list")

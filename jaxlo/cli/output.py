@@ -113,6 +113,13 @@ def catalogue_json() -> str:
     )
 
 
+def rows_json(columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    plain = (
+        [_number(np.float64(v)) if isinstance(v, float) else v for v in c] for c in columns.values()
+    )
+    return [dict(zip(columns, row, strict=True)) for row in zip(*plain, strict=True)]
+
+
 def _number(value: Any) -> int | float | None:
     """JSON has no NaN and no infinity."""
     return value.item() if math.isfinite(value) else None

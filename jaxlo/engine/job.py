@@ -79,10 +79,7 @@ def make_job(
         raise InputError(
             f"{problems[0].name} counts its own calls; give a list of one object for each run"
         )
-    if target is not None and not is_number(target):
-        raise InputError(f"target must be a number, not {target!r}")
-    if time_limit is not None and not (is_number(time_limit) and time_limit > 0):
-        raise InputError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
+    check_limits(target, time_limit)
     if max_evaluations is None and target is None and time_limit is None:
         time_limit = DEFAULT_SECONDS
     budget = (
@@ -109,6 +106,13 @@ def make_job(
         target_value=target,
         from_gradient=from_gradient,
     )
+
+
+def check_limits(target: Any, time_limit: Any) -> None:
+    if target is not None and not is_number(target):
+        raise InputError(f"target must be a number, not {target!r}")
+    if time_limit is not None and not (is_number(time_limit) and time_limit > 0):
+        raise InputError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
 
 
 def signature(tree: Any) -> tuple[Any, ...]:

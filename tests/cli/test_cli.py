@@ -33,7 +33,7 @@ def test_json_has_the_documented_fields_and_feeds_evaluate(jaxlo, tmp_path):
         "direction": "max",
         "optimum": 20,
     }
-    assert printed["algorithm"] == {"name": "cgomea-p3"}
+    assert printed["algorithm"] == {"name": "auto"}
     last = printed["runs"][1]
     spent = dict.fromkeys(["evaluations", "evaluations_to_best"], last["evaluations"])
     assert last == {
@@ -262,3 +262,29 @@ def test_a_function_that_raises_leaves_its_result_and_its_exception(jaxlo, model
 def test_misuse_with_functions(jaxlo, model, arguments, message):
     code, out, err = jaxlo("solve", *(argument.format(model) for argument in arguments))
     assert (code, out) == (2, "") and message in err
+
+
+@pytest.mark.xdist_group("sweeps")
+def test_sweep_reports_a_failed_cell_and_plot_draws_the_rest(jaxlo, tmp_path):
+    plan, out = tmp_path / "plan.toml", tmp_path / "out"
+    plan.write_text(
+        'max_evaluations = 9\n[[algorithms]]\nname = ["ils", "anneal-lanes"]\n'
+        '[[problems]]\nspec = "nk:k=2,n=20"'
+    )
+    code, printed, errors = jaxlo("sweep", plan, "--out", out, "--json")
+    (cell,), (failure,) = json.loads(printed).values()
+    assert code == 1 and (cell["solved"], cell["evaluations"]) == (0, None)
+    assert failure["algorithm"] == "anneal-lanes" and "takes MAXCUT" in failure["error"]
+    assert "2/2 cells, about 0:00:00 left" in errors
+    (result,) = out.glob("cells/*.npz")
+    sources = {
+        "scalability": out,
+        "run-times": out,
+        "convergence": result,
+        "linkage": "nk:k=2,n=20",
+    }
+    for kind, source in sources.items():
+        assert jaxlo("plot", kind, source, "--out", tmp_path / f"{kind}.svg")[0] == 0
+        assert "<svg" in (tmp_path / f"{kind}.svg").read_text()
+    code, _, errors = jaxlo("plot", "convergence", tmp_path, "--out", tmp_path / "x.png")
+    assert code == 2 and "cannot be read" in errors

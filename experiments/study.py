@@ -1,0 +1,101 @@
+"""What the three recipes share: their command line, and where their tables and figures go."""
+
+import argparse
+import csv
+import dataclasses
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from jaxlo import InputError
+from jaxlo.analysis import Sweep, Table, sweep
+
+T = TypeVar("T")
+Entry = dict[str, Any]  # a table of a sweep's plan
+
+_SCALES = ("tiny", "quick", "full")
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    options: argparse.Namespace
+
+    def pick(self, tiny: T, quick: T, full: T) -> T:
+        return (tiny, quick, full)[_SCALES.index(self.options.scale)]
+
+    def runs(self, quick: int, full: int) -> int:
+        return self.options.runs or self.pick(2, quick, full)
+
+    def instance_file(self, name: str, label: str) -> list[Entry]:
+        """An entry for a public instance with its best known value, if --instances has it."""
+        folder = self.options.instances
+        if not (folder / name).is_file():
+            print(f"{label} is left out: {name} is not in {folder}.")
+            return []
+        with (folder / "values.csv").open() as file:
+            values = {row["file"]: float(row["value"]) for row in csv.DictReader(file)}
+        # The values of real-valued instances are rounded, and jaxlo finds their optima itself.
+        target = {"target": values[name]} if values[name] % 1 == 0 else {}
+        return [{"file": folder / name, "label": label, **target}]
+
+    def sweep(
+        self, name: str, algorithms: list[Entry], problems: list[Entry], **limits: Any
+    ) -> Sweep:
+        """The tiny scale keeps the first problem and the first two entries of algorithms."""
+        options = self.options
+        if options.only:
+            problems = [p for p in problems if p["label"] in options.only]
+        if options.algorithms:
+            algorithms = [a for a in algorithms if a.get("label", a["name"]) in options.algorithms]
+        if options.scale == "tiny":
+            algorithms, problems = algorithms[:2], problems[:1]
+        given = {"max_evaluations": options.max_evaluations, "time_limit": options.seconds}
+        limits |= {key: value for key, value in given.items() if value is not None}
+        plan = {"algorithms": algorithms, "problems": problems, **limits}
+        found = sweep(plan, self._folder / name, scheduler=options.scheduler)
+        if failed := [cell for cell in found.cells if cell.error]:
+            raise SystemExit(f"{failed[0].algorithm} on {failed[0].problem}: {failed[0].error}")
+        return found
+
+    def table(self, name: str, table: Table) -> None:
+        print(f"\n{name}\n\n{table}", flush=True)
+        for file, text in table.files(name).items():
+            (self._folder / file).write_text(text, encoding="utf-8")
+
+    def figure(self, name: str, figure: Any) -> None:
+        figure.savefig(self._folder / f"{name}.png", dpi=110)
+        print(f"\n{name} is in {self._folder}")
+
+    @property
+    def _folder(self) -> Path:
+        return self.options.out / self.options.scale
+
+
+def main(
+    about: str | None,
+    parts: dict[str, Callable[[Study], None]],
+    arguments: Sequence[str] | None = None,
+) -> None:
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--out", type=Path, required=True, help="a second call goes on from here")
+    parser.add_argument("--scale", choices=_SCALES, default="quick", help="full is the paper's")
+    parser.add_argument("--runs", type=int, help="in place of the scale's")
+    parser.add_argument("--max-evaluations", type=float, help="in place of the scale's")
+    parser.add_argument("--seconds", type=float, help="a time limit for each cell")
+    parser.add_argument("--only", nargs="+", metavar="LABEL", help="keep these problems")
+    parser.add_argument("--algorithms", nargs="+", metavar="LABEL", help="keep these algorithms")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
+    default = Path(__file__).parents[2] / "shared/instances"
+    parser.add_argument("--instances", type=Path, default=default, help="public instance files")
+    options = parser.parse_args(arguments)
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("jaxlo").setLevel(logging.INFO)
+    try:
+        for part in options.parts or parts:
+            parts[part](Study(options))
+    except InputError as error:
+        parser.error(str(error))

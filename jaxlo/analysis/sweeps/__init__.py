@@ -1,0 +1,1 @@
+"""Sweeps: a plan, its cells, the folder that stores them, and what they show."""

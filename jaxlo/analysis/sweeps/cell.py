@@ -1,0 +1,109 @@
+"""One cell of a sweep: an algorithm on one problem's instances. A cluster's workers run these."""
+
+import dataclasses
+import math
+import traceback
+from typing import Any
+
+import numpy as np
+
+from jaxlo.algorithms.base import Algorithm
+from jaxlo.analysis.bisection import bisect, check_bisectable
+from jaxlo.engine.job import signature
+from jaxlo.engine.result import Result
+from jaxlo.engine.solve import solve
+from jaxlo.formats.specs import from_spec
+from jaxlo.problems.base import Problem
+
+_PER_RUN = (
+    "best_value",
+    "best_solution",
+    "feasible",
+    "evaluations",
+    "evaluations_to_best",
+    "nan_evaluations",
+    "stop",
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """All that a cell's result depends on. It needs no file on the machine that runs it."""
+
+    algorithm: Algorithm
+    instances: tuple[str | Problem, ...]  # specs, or problems that were loaded from files
+    runs: int  # on each instance
+    seed: int
+    stop_at_optimum: bool
+    largest_population: int | None  # None for no bisection
+    arguments: dict[str, Any]  # the others of `solve`
+
+
+def outcome_of(task: Task) -> Result | str:
+    """The result, or the error that prevented it, with its cause in the first line."""
+    try:
+        return _result_of(task)
+    except Exception as error:
+        return error_text(error)
+
+
+def error_text(error: BaseException) -> str:
+    cause = " ".join(f"{type(error).__name__}: {error}".splitlines())
+    return f"{cause}\n\n{''.join(traceback.format_exception(error))}"
+
+
+def _result_of(task: Task) -> Result:
+    instances = [from_spec(p) if isinstance(p, str) else p for p in task.instances]
+    if not task.stop_at_optimum:
+        instances = [problem.replace(optimum=None, ceiling=None) for problem in instances]
+
+    def attempt(algorithm: Algorithm, count: int) -> Result:
+        return _first_runs(task, instances, algorithm, count)
+
+    total = task.runs * len(instances)
+    if task.largest_population is None:
+        return attempt(task.algorithm, total)
+    check_bisectable(task.algorithm, instances, task.arguments["target"])
+    size, result, medians = bisect(attempt, task.algorithm, total, task.largest_population)
+    tried = [[n, median if math.isfinite(median) else None] for n, median in medians.items()]
+    about = result.about | {"bisection": {"population_size": size, "medians": tried}}
+    return dataclasses.replace(result, about=about)
+
+
+def _first_runs(task: Task, instances: list[Problem], algorithm: Algorithm, count: int) -> Result:
+    """Instances of one shape make one batch. Others get a call and a seed each."""
+    if all(signature(problem) == signature(instances[0]) for problem in instances):
+        batch = [problem for problem in instances for _ in range(task.runs)][:count]
+        given = instances if len(instances) == 1 else batch
+        return solve(given, algorithm, runs=count, seed=task.seed, progress=False, **task.arguments)
+    limit, parts = task.arguments["time_limit"], []
+    arguments = task.arguments | {"time_limit": limit and limit / len(instances)}
+    for number, problem in enumerate(instances[: math.ceil(count / task.runs)]):
+        seed = task.seed + (number << 64)
+        parts.append(
+            solve(problem, algorithm, runs=task.runs, seed=seed, progress=False, **arguments)
+        )
+        if "interrupted" in parts[-1].stop:
+            break
+    return _joined(parts, task.runs, instances[0].units.sign)
+
+
+def _joined(parts: list[Result], runs: int, sign: int) -> Result:
+    first = parts[0]
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(p, name) for p in parts]) for name in _PER_RUN
+    }
+    merits = np.nan_to_num(sign * arrays["best_value"], nan=-np.inf)
+    problems = [entry for part in parts for entry in part.about["problems"] * runs]
+    return dataclasses.replace(
+        first,
+        **arrays,
+        history=tuple(history for part in parts for history in part.history),
+        routes=first.routes and tuple(routes for part in parts for routes in part.routes or ()),
+        best_run=int(np.lexsort((-merits, ~arrays["feasible"]))[0]),
+        compile_seconds=sum(part.compile_seconds for part in parts),
+        search_seconds=sum(part.search_seconds for part in parts),
+        statistics={n: np.concatenate([p.statistics[n] for p in parts]) for n in first.statistics},
+        labels=tuple(labels for part in parts for labels in part.labels * runs),
+        about=first.about | {"problems": problems, "runs": len(problems)},
+    )

@@ -1,0 +1,113 @@
+"""The commands `sweep` and `plot`."""
+
+import json
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import jaxlo
+from jaxlo.cli import options
+from jaxlo.errors import InputError, check_choice
+
+_KINDS = ("convergence", "scalability", "run-times", "linkage", "hops")
+_CLIMBS, _TRIES_PER_MOVE = 500, 3  # for the local optima whose linkage is drawn
+_HOP_BUDGET = 10**6
+
+
+def sweep(
+    plan: Annotated[Path, Argument(metavar="FILE.toml", help="The algorithms and problems.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The cells that it holds are not run again.")],
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run the cells on this Dask cluster.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run each algorithm on each problem. Exits with 1 if a cell has failed."""
+    from jaxlo.cli import cache, output
+
+    cache.keep_compiled_programs()
+    try:
+        found = jaxlo.analysis.sweep(plan, out, scheduler=scheduler)
+    except KeyboardInterrupt:
+        print(f"jaxlo: the finished cells are in {out}; the same command goes on.", file=sys.stderr)
+        raise typer.Exit(130) from None
+    failed = [
+        {"problem": c.problem, "algorithm": c.algorithm, "error": c.error.splitlines()[0]}
+        for c in found.cells
+        if c.error
+    ]
+    summary = found.summary()
+    print(
+        json.dumps({"cells": output.rows_json(summary.columns), "failed": failed})
+        if as_json
+        else summary
+    )
+    for failure in failed:
+        print("jaxlo: {algorithm} on {problem} failed: {error}".format(**failure), file=sys.stderr)
+    if failed:
+        raise typer.Exit(1)
+
+
+def plot(
+    kind: Annotated[str, Argument(metavar="KIND", help=f"One of {', '.join(_KINDS)}.")],
+    sources: Annotated[
+        list[str],
+        Argument(
+            metavar="SOURCE...",
+            help="A sweep's folder, or folders of solve --out. For linkage and hops, a problem.",
+        ),
+    ],
+    out: Annotated[Path, Option(metavar="FILE", help="A PNG, PDF or SVG file.")],
+) -> None:
+    """Draw stored results, or a problem's linkage or hops."""
+    check_choice("plot", kind, _KINDS)
+    from jaxlo.analysis import plots
+
+    plots.check_drawable(out)
+    if kind in ("linkage", "hops"):
+        if len(sources) > 1:
+            raise InputError(f"{kind} takes one problem")
+        figure = _drawn_problem(kind, jaxlo.load(sources[0]))
+    else:
+        figure = _as_sweep(list(map(Path, sources))).plot(kind)
+    plots.save(figure, out)
+
+
+def _drawn_problem(kind: str, problem: Any) -> Any:
+    from jaxlo.analysis import plots
+    from jaxlo.cli import cache
+
+    cache.keep_compiled_programs()
+    if kind == "linkage":
+        plots.check_genes(problem.size)
+        budget = _TRIES_PER_MOVE * int((problem.alphabet - 1).sum())
+        climbs = jaxlo.solve(problem, "ils", runs=_CLIMBS, max_evaluations=budget)
+        return plots.plot_linkage(climbs.best_solution)
+    name = "ils-sll" if problem.binary else "muppets"
+    result = jaxlo.solve(problem, name, max_evaluations=_HOP_BUDGET, record_solutions=True)
+    solutions: Any = result.history[0].solutions
+    solutions = jaxlo.analysis.whole_climbs(solutions) if problem.binary else solutions
+    return plots.plot_hops(jaxlo.analysis.hops(problem, solutions), f"{problem.name}, {name}")
+
+
+def _as_sweep(paths: list[Path]) -> Any:
+    """Results of single calls become cells, under their algorithms' names if those differ."""
+    from jaxlo.analysis.sweeps import folder
+    from jaxlo.analysis.sweeps.report import Cell, Sweep
+
+    if any((path / folder.NAME).exists() for path in paths):
+        if len(paths) > 1:
+            raise InputError("a sweep is drawn on its own")
+        return folder.load_sweep(paths[0])
+    results = list(map(jaxlo.load_result, paths))
+    places = [(r.about["algorithm"]["name"], r.about["problems"][0]["name"]) for r in results]
+    are_apart, cells = len(set(places)) == len(places), []
+    for path, result, (algorithm, problem) in zip(paths, results, places, strict=True):
+        family = re.sub(r"\bn=\d+,?", "", problem).rstrip(":,")
+        size = result.best_solution.shape[1]
+        cells.append(Cell("", algorithm if are_apart else str(path), problem, family, size, result))
+    return Sweep(tuple(cells))

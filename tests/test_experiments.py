@@ -1,0 +1,33 @@
+"""The recipes at their tiny scale, and the notebook."""
+
+import csv
+import importlib
+from pathlib import Path
+
+import pytest
+from study import main
+
+FOLDER = Path(__file__).parents[1] / "experiments"
+OUTPUTS = {
+    "gomea_paper": ["table-3.md", "table-4.tex", "figure-3.png", "figure-4.png", "settings-288.md"],
+    "hops_paper": ["table-2.md", "table-5.tex", "figure-1a.png", "figure-2.png", "figure-3.png"],
+    "bpx_paper": ["table-1.md", "table-5.csv", "table-7-without-lsfi.md", "table-12.tex"],
+}
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+def test_a_recipe_makes_its_tables_and_figures(name, tmp_path):
+    main(name, importlib.import_module(name).PARTS, ["--scale=tiny", f"--out={tmp_path}"])
+    assert all((tmp_path / "tiny" / file).stat().st_size for file in OUTPUTS[name])
+    for table in tmp_path.glob("tiny/*/summary.csv"):
+        with table.open() as file:
+            assert {row["runs"] for row in csv.DictReader(file)} == {"2"}
+
+
+def test_the_notebook_runs_and_draws(monkeypatch):
+    nbclient, nbformat = map(pytest.importorskip, ("nbclient", "nbformat"))
+    monkeypatch.setenv("XLA_FLAGS", "")
+    notebook = nbformat.read(FOLDER / "tour.ipynb", 4)
+    nbclient.execute(notebook, timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
