@@ -15,9 +15,12 @@ from jaxlo.ledger import Ledger
 from jaxlo.linkage.directed import all_genes, ancestors, longest_inquiry
 from jaxlo.operators.start import first_evaluations
 from jaxlo.problems.base import Problem
+from jaxlo.problems.units import UNREACHABLE
 
 _FIRST_LIMIT, _LAST_LIMIT = 12, 18  # of a block's genes
 _VALUES_PER_STEP = 256
+_CHALLENGERS = 12
+_MOST_WAITING = 12
 
 
 class State(NamedTuple):
@@ -82,20 +85,24 @@ class BlockSearch(Algorithm):
 
 
 def _find_block(problem: Problem, state: State) -> State:
-    """Around a random open gene. A block that has just changed may show more of its genes."""
+    """Around an open gene. A block that has just changed may show more of its genes."""
     state = loops.when(state.ledger.kept_score > state.score, lambda s: _adopt(problem, s), state)
     everyone, none = all_genes(problem), jnp.zeros_like(state.block)
     closed = state.solved | state.passed | state.tried | state.waiting
     state = loops.when(~bits.any_set(everyone & ~closed), _released, state)
+    is_blocked = bits.total(state.waiting & ~(state.solved | state.tried)) >= _MOST_WAITING
+    state = loops.when(is_blocked, _unblocked, state)
     key, gene_key, inquiry_key = rng.split(state.key, 3)
     suspects = everyone & ~(state.solved | state.passed | state.tried)
     open_ = suspects & ~state.waiting
     open_ = jnp.where(bits.any_set(open_ & ~state.searched), open_ & ~state.searched, open_)
-    gene = bits.only(rng.member(gene_key, open_), problem.words)
-    seeds, limit = jnp.where(bits.any_set(state.block), state.block, gene), _limit(state.ledger)
-    block, ledger = ancestors(
-        problem, state.genome, seeds, suspects, limit, state.ledger, inquiry_key
+    seeds, ledger = loops.when(
+        ~bits.any_set(state.block),
+        lambda own: _weightiest(problem, state.genome, open_, own[1], gene_key),
+        (state.block, state.ledger),
     )
+    limit = _limit(ledger)
+    block, ledger = ancestors(problem, state.genome, seeds, suspects, limit, ledger, inquiry_key)
     fits = bits.total(block) <= limit
     goes_on = fits & (~state.has_helped | bits.any_set(block ^ seeds))
     found = state._replace(
@@ -115,6 +122,22 @@ def _find_block(problem: Problem, state: State) -> State:
     return loops.select(
         climbed.score > state.score, again, climbed._replace(candidate=state.genome)
     )
+
+
+def _weightiest(
+    problem: Problem, genome: Array, genes: Array, ledger: Ledger, key: Array
+) -> tuple[Array, Ledger]:
+    """Of a few random genes, the one whose flip loses most: others are likely to rest on it."""
+
+    def challenge(number: Array, held: tuple[Array, Array, Ledger]) -> tuple[Array, Array, Ledger]:
+        holder, lowest, ledger = held
+        gene = bits.only(rng.member(rng.fold(key, number), genes), problem.words)
+        score, ledger = ledger.evaluate(problem, genome ^ gene)
+        return jnp.where(score <= lowest, gene, holder), jnp.minimum(score, lowest), ledger
+
+    start = (jnp.zeros_like(genes), jnp.int64(UNREACHABLE), ledger)
+    gene, _, ledger = loops.for_range(0, _CHALLENGERS, challenge, start)
+    return gene, ledger
 
 
 def _try_flip(problem: Problem, state: State, genome: Array, gene: Array) -> State:
@@ -181,6 +204,12 @@ def _released(state: State) -> State:
         passed=jnp.zeros_like(state.passed),
         doubted=state.solved,
     )
+
+
+def _unblocked(state: State) -> State:
+    """Many genes wait in vain if a passed block has taken in a gene of the next one."""
+    none = jnp.zeros_like(state.passed)
+    return _reopened(state)._replace(passed=none, searched=none)
 
 
 def _reopened(state: State) -> State:

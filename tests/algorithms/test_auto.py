@@ -46,11 +46,12 @@ def test_hidden_overlapping_tables_are_solved_to_the_exact_optimum():
     assert result.best_value.tolist() == [optimum] * 3
 
 
-def test_block_search_finds_the_order_of_leading_blocks():
-    problem = jaxlo.load("lbp:n=80,k=10,rest=alter,shuffle=2")
-    result = jaxlo.solve(problem, BlockSearch(), runs=5, max_evaluations=10**6)
+@pytest.mark.parametrize("rest", ["alter", "half"])
+def test_block_search_finds_the_order_of_leading_blocks(rest):
+    """With "half", every disabled gene seems to depend on every other."""
+    problem = jaxlo.load(f"lbp:n=80,k=10,rest={rest},shuffle=2")
+    result = jaxlo.solve(problem, BlockSearch(), runs=9, max_evaluations=10**5)
     assert set(result.stop) == {"target"}
-    assert np.median(result.evaluations) < 10**5
 
 
 @pytest.mark.xdist_group("quadratic")
