@@ -24,6 +24,9 @@ from jaxlo.ledger import Stop
 _CHUNK_SECONDS = (0.2, 1.0)
 # Each chunk takes its scratch memory anew from the system, which a longer chunk makes up for.
 _SECONDS_PER_SCRATCH_BYTE = 1e-8
+# A chunk has at most this many times the steps of the last. Its steps may be as many times slower,
+# so it plans to use only that part of the time that is left.
+_GROWTH = 4
 _ROWS_AT_ONCE = 64
 _MOST_STEPS = 2**40
 _BUSY_SHARE = 0.85  # below this share of busy lanes, a chunk ends so that waiting runs can start
@@ -128,7 +131,7 @@ class Worker:
         board, job = self._board, self._job
         deadline = min(record.deadline for record in self._records if record)
         time_left = 0 if board.interrupted else deadline - board.search_seconds()
-        steps = max(1, int(self._steps * min(1, time_left / self._seconds)))
+        steps = max(1, int(self._steps * min(1, time_left / (_GROWTH * self._seconds))))
         quorum = int(_BUSY_SHARE * len(self._records)) if board.waiting else 0
         orders = [
             Order(live=record is not None, steps=steps, quorum=quorum) for record in self._records
@@ -161,7 +164,7 @@ class Worker:
         """Aim at chunks of a fixed duration. Their length changes no result."""
         if steps:
             fitting = steps * self._seconds / max(seconds, 1e-6)
-            self._steps = min(max(fitting, 1), max(4 * steps, self._steps), _MOST_STEPS)
+            self._steps = min(max(fitting, 1), max(_GROWTH * steps, self._steps), _MOST_STEPS)
 
     def _retire(self, reports: dict[int, Report]) -> dict[int, np.ndarray]:
         """Record the reports and free the lanes of ended runs. Gives the others' full buffers."""

@@ -1,5 +1,6 @@
 import importlib
 import threading
+from collections import Counter
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 
 import jaxlo
 from jaxlo import InputError
-from jaxlo.engine import job, memory
+from jaxlo.engine import job, memory, worker
 from jaxlo.engine.board import Board
 from jaxlo.engine.layout import Layout
 from tests.support import outcome
@@ -62,7 +63,7 @@ def test_runs_go_in_waves_that_fit_the_memory(monkeypatch, x64):
 @pytest.mark.parametrize("size", [60_000, 100_000])
 def test_an_impossible_size_is_refused_with_advice(size):
     with pytest.raises(InputError, match=r"would need [\d,.]+ GB.*'ils'"):
-        jaxlo.solve(jaxlo.load(f"trap:n={size}"))
+        jaxlo.solve(jaxlo.load(f"trap:n={size}"), "cgomea-p3")
 
 
 @pytest.mark.tuned
@@ -126,3 +127,21 @@ def test_nothing_is_searched_while_the_clock_stands_still():
         order.append("compiled")
     searcher.join()
     assert order == ["compiled", "search"]
+
+
+def test_steps_that_slow_down_leave_later_runs_their_share_of_the_time(monkeypatch):
+    """On a clock that only the chunks move, a run's steps slow down fourfold."""
+    now, steps = [0.0], Counter()
+
+    def pace(self, count, _, pace=worker.Worker._pace):
+        run = self._runs[0]
+        seconds = sum(1e-3 if steps[run] + step < 100 else 4e-3 for step in range(count))
+        steps[run] += count
+        now[0] += seconds
+        pace(self, count, seconds)
+
+    monkeypatch.setattr(worker.Worker, "_pace", pace)
+    monkeypatch.setattr(Board, "search_seconds", lambda _: now[0])
+    monkeypatch.setattr(memory, "cores", lambda: 1)
+    jaxlo.solve(TRAP.replace(optimum=None), "ils", runs=8, time_limit=2)
+    assert now[0] < 2.1 and min(steps.values()) > max(steps.values()) / 2

@@ -2,7 +2,6 @@ import csv
 import json
 import os
 import random
-import resource
 import shutil
 import subprocess
 import sys
@@ -198,14 +197,13 @@ def command(tmp_path_factory):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path_factory.mktemp("cache"))}
     arguments = f"-m jaxlo solve {SPEC} --algorithm ils --runs 5 --json --checkpoint-seconds 0"
 
-    def start(*more, **options):
+    def start(*more, before=()):
         return subprocess.Popen(
-            [sys.executable, *arguments.split(), *map(str, more)],
+            [*before, sys.executable, *arguments.split(), *map(str, more)],
             env=environment,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,
-            **options,
         )
 
     return start
@@ -240,13 +238,11 @@ def test_kill_9_at_random_moments_loses_nothing(tmp_path, command):
 
 
 def test_when_writes_fail_the_result_is_printed_and_the_last_checkpoint_stays(tmp_path, command):
-    def no_room():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
-
+    no_room = ("sh", "-c", 'ulimit -f 1 && exec "$@"', "sh")
     runs_of(command("--max-evaluations", "1e6", "--out", tmp_path))
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     more = ("--max-evaluations", "3e6", "--out", tmp_path, "--resume")
-    with command(*more, preexec_fn=no_room) as process:
+    with command(*more, before=no_room) as process:
         out, err = process.communicate(timeout=120)
     assert process.returncode == 1 and "could not write" in err and "Traceback" not in err
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
