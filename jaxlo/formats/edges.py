@@ -35,22 +35,26 @@ def read_edges(source: Source) -> Problem:
         raise source.error(None, "the file holds no edges")
     columns, width, start = _layout(source, rows)
     rows, what = rows[start:], "two nodes" + " and a weight" * (len(columns) == 3)
-    names, weights = [], []
-    for row in rows:
-        if not max(columns) < len(row.cells) <= width:
-            raise source.error(row.line, f"expected {what}, but found {shown(' '.join(row.cells))}")
-        for name in (row.cells[columns[0]], row.cells[columns[1]]):
-            if name.lower() in _MISSING or "\ufffd" in name:
-                cause = "is not UTF-8; save the file as that" if "\ufffd" in name else "is missing"
-                raise source.error(row.line, f"a node's label {cause}")
-            names.append(name)
-        weights.append(_weight(source, row.line, row.cells[columns[2]]) if len(columns) == 3 else 1)
-    labels = _labels(list(dict.fromkeys(names)))
+    names: dict[str, int] = {}  # numbered as they appear
+    known: dict[str, int | float] = {}
+    numbers, weights, last = [], [], max(columns)
+    for line, cells in rows:
+        if not last < len(cells) <= width:
+            raise source.error(line, f"expected {what}, but found {shown(' '.join(cells))}")
+        for name in (cells[columns[0]], cells[columns[1]]):
+            if (number := names.get(name)) is None:
+                _check_label(source, line, name)
+                number = names[name] = len(names)
+            numbers.append(number)
+        if (cell := cells[columns[2]] if len(columns) == 3 else "1") not in known:
+            known[cell] = _weight(source, line, cell)
+        weights.append(known[cell])
+    labels = _labels(list(names))
     nodes = list(dict.fromkeys(labels.values()))
     if isinstance(nodes[0], int):
         nodes.sort()
     genes = {node: gene for gene, node in enumerate(nodes)}
-    ends = np.array([genes[labels[name]] for name in names]).reshape(-1, 2)
+    ends = np.array([genes[labels[name]] for name in names])[numbers].reshape(-1, 2)
     refuse_repeats(source, ends, [row.line for row in rows])
     return maxcut(ends, number_array(weights), n=len(nodes)).replace(labels=tuple(nodes))
 
@@ -58,7 +62,8 @@ def read_edges(source: Source) -> Problem:
 def _layout(source: Source, rows: list[Row]) -> tuple[list[int], int, int]:
     """The columns of the two ends and any weight, the most cells in a row, and the first edge."""
     head, later = rows[: MOST_TITLE_LINES + 1], rows[MOST_TITLE_LINES + 1 :]
-    labels = Counter(cell for row in rows for cell in row.cells[:2])
+    doubtful = {cell for row in head for cell in row.cells}
+    labels = Counter(cell for row in rows for cell in row.cells[:2] if cell in doubtful)
     for start, row in enumerate(head, 1):
         names = [re.sub(r"[\W_]", "", cell.lower()) for cell in row.cells]
         pair = next((pair for pair in _END_NAMES if set(pair) <= set(names)), None)
@@ -99,6 +104,12 @@ def _named_columns(source: Source, row: Row, names: list[str], pair: tuple[str, 
     if len(others) > 1:
         raise source.error(row.line, "there are several more columns; call one of them 'weight'")
     return ends + others
+
+
+def _check_label(source: Source, line: int, name: str) -> None:
+    if name.lower() in _MISSING or "\ufffd" in name:
+        cause = "is not UTF-8; save the file as that" if "\ufffd" in name else "is missing"
+        raise source.error(line, f"a node's label {cause}")
 
 
 def _weight(source: Source, line: int, cell: str) -> int | float:

@@ -97,10 +97,15 @@ def read_entries(
     """The remaining rows as ends [m, 2], counted from 0, and values [m]. No pair may come twice."""
     lines, indices, values = [], [], []
     last_index = size - 1 + first_index
+    known: dict[str, int] = {}  # an index comes many times
     for row in rows:
         first, second, value = source.expect(row, 3, "two indices and a value")
-        indices.append(source.whole(row.line, first, "an index", first_index, last_index))
-        indices.append(source.whole(row.line, second, "an index", first_index, last_index))
+        for cell in (first, second):
+            if (index := known.get(cell)) is None:
+                index = known[cell] = source.whole(
+                    row.line, cell, "an index", first_index, last_index
+                )
+            indices.append(index)
         values.append(source.number(row.line, value, "the value"))
         lines.append(row.line)
     if announced is not None and len(lines) != announced[0]:

@@ -1,10 +1,12 @@
 """`load`: a file or a spec to a problem."""
 
+import contextlib
+import gc
 import math
 import numbers
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from jaxlo.errors import FileError, InputError, check_choice
@@ -63,12 +65,25 @@ def load(
         return from_spec(str(source))
     text = Source(path)
     try:
-        format = format or detect(text, READERS)
-        if capacity is not None and format != "sndlib":
-            raise InputError(f"only the format sndlib takes a capacity, and this is {format}")
-        problem = READERS[format](text) if capacity is None else read_sndlib(text, capacity)
+        with _collector_paused():
+            format = format or detect(text, READERS)
+            if capacity is not None and format != "sndlib":
+                raise InputError(f"only the format sndlib takes a capacity, and this is {format}")
+            problem = READERS[format](text) if capacity is None else read_sndlib(text, capacity)
         return problem.replace(name=path.name)
     except InputError as error:
         if isinstance(error, FileError):
             raise
         raise text.error(None, str(error)) from None
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Rows hold no cycles, and searching millions of them for some takes a third of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -1,6 +1,7 @@
 """The multilinear relaxation: a problem's expected score when each gene is drawn on its own."""
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxlo.problems.base import Problem
 from jaxlo.problems.quadratic import DenseQuadratic, Quadratic, SparseQuadratic
 
 _MOST_WORK = 2**27  # of table entries, times the genes and values that pass over them
+_MOST_CUBED_VALUES = 8
 
 
 class Windows(NamedTuple):
@@ -24,12 +26,42 @@ class Windows(NamedTuple):
     entries: Any  # float64 [m, width]
     bases: Any  # int32 [m]: the entry at which all genes are 0
 
+    def expected(self, chances: Array) -> Array:
+        """Average over one gene after another: a value shifts the window by its stride."""
+        places = jnp.arange(self.entries.shape[1])[None, None, :]
+        values = jnp.arange(chances.shape[1])[None, :, None]
+
+        def average(entries: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+            genes, strides = slot
+            wanted = jnp.maximum(places + values * strides[:, None, None], 0)
+            shifted = jnp.take_along_axis(entries[:, None, :], wanted, 2, mode="clip")
+            return jnp.sum(chances[genes][:, :, None] * shifted, axis=1), None
+
+        entries, _ = jax.lax.scan(average, self.entries, (self.genes, self.strides))
+        return jnp.sum(jnp.take_along_axis(entries, self.bases[:, None], 1))
+
+
+class Cubes(NamedTuple):
+    """Short terms, with an entry for each combination of values. They need no look-ups."""
+
+    genes: Any  # int32 [k, m]
+    entries: Any  # float64 [values^k, m]: the first gene is the most significant
+
+    def expected(self, chances: Array) -> Array:
+        entries = self.entries
+        for genes in self.genes:
+            parts = jnp.split(entries, chances.shape[1])
+            entries = sum(
+                part * own[None, :] for part, own in zip(parts, chances[genes].T, strict=True)
+            )
+        return jnp.sum(entries)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Relaxation:
     quadratic: Quadratic | None
-    windows: tuple[Windows, ...]
+    groups: tuple[Windows | Cubes, ...]
 
     @classmethod
     def of(cls, problem: Problem) -> "Relaxation":
@@ -39,13 +71,13 @@ class Relaxation:
             raise InputError(
                 f"a gradient start needs tables, clauses or pairs, and {problem.name} has none"
             )
-        return cls(None, tuple(_windows(problem, terms) for terms in problem.groups))
+        return cls(None, tuple(_relaxed(problem, terms) for terms in problem.groups))
 
     def expected(self, chances: Array) -> Array:
         """float64 [], from each gene's chance of each value, float64 [n, largest alphabet]."""
         problem = self.quadratic
         if problem is None:
-            return sum(_expected_entries(windows, chances) for windows in self.windows)  # type: ignore[return-value]
+            return sum(group.expected(chances) for group in self.groups)  # type: ignore[return-value]
         ones = chances[:, 1]
         if isinstance(problem, DenseQuadratic):
             pairs = ones @ problem.matrix @ ones / 2
@@ -55,29 +87,16 @@ class Relaxation:
         return problem.constant + problem.linear @ ones + pairs
 
 
-def _windows(problem: Additive, terms: Terms) -> Windows:
+def _relaxed(problem: Additive, terms: Terms) -> Windows | Cubes:
     spans = terms.strides.astype(np.int64) * (problem.alphabet[terms.genes] - 1)
     below, width = -np.minimum(spans, 0).sum(axis=0), int(np.abs(spans).sum(axis=0).max()) + 1
     if terms.genes.size * width * problem.largest_alphabet > _MOST_WORK:
         raise InputError(f"the subfunctions of {problem.name} are too large for a gradient start")
+    length, values = len(terms.genes), problem.largest_alphabet
+    if values <= _MOST_CUBED_VALUES and values**length <= length * width * values:
+        combinations = np.array(list(itertools.product(range(values), repeat=length)), np.int64)
+        # A value outside a gene's alphabet has no chance, so any entry will do for it.
+        places = np.clip(terms.bases + combinations @ terms.strides, 0, len(problem.table) - 1)
+        return Cubes(terms.genes, problem.table[places].astype(float))
     places = np.minimum((terms.bases - below)[:, None] + np.arange(width), len(problem.table) - 1)
     return Windows(terms.genes, terms.strides, problem.table[places].astype(float), below)
-
-
-def _expected_entries(windows: Windows, chances: Array) -> Array:
-    """Average over one gene after another: a value shifts the window by its stride."""
-    places = jnp.arange(windows.entries.shape[1])[None, None, :]
-    values = jnp.arange(chances.shape[1])[None, :, None]
-
-    def average(entries: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-        genes, strides = slot
-        shifted = jnp.take_along_axis(
-            entries[:, None, :],
-            jnp.maximum(places + values * strides[:, None, None], 0),
-            2,
-            mode="clip",
-        )
-        return jnp.sum(chances[genes][:, :, None] * shifted, axis=1), None
-
-    entries, _ = jax.lax.scan(average, windows.entries, (windows.genes, windows.strides))
-    return jnp.sum(jnp.take_along_axis(entries, windows.bases[:, None], 1))

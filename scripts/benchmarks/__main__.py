@@ -7,7 +7,15 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import against_peers, black_boxes, crossovers, originals, own_costs, structures
+from benchmarks import (
+    against_peers,
+    black_boxes,
+    crossovers,
+    files,
+    originals,
+    own_costs,
+    structures,
+)
 from jaxlo.engine.memory import cores
 
 PARTS = {
@@ -29,6 +37,7 @@ PARTS = {
     "batched": own_costs.batched,
     "growth": own_costs.growth,
     "startup": own_costs.startup,
+    "files": files.files,
     "hops": own_costs.hops,
     "routing": own_costs.routing,
 }

@@ -69,23 +69,29 @@ def minute(options: Namespace) -> None:
 
 
 def gradient(options: Namespace) -> None:
-    """The mean value of 8 runs that have 0.5 s each, from a random and from a gradient start."""
+    """The mean value of a run on each core, from a random and from a gradient start."""
     folder, names = options.shared / "instances", ("ils", "cgomea-p3", "auto")
-    sources = [folder / "maxcut/G22.txt", folder / "nk/nk-s1-1280.txt", "max3sat:n=2000"]
-    sources += ["max3sat:n=20000", "maxcut-torus:n=90000"]
-    header("Problem", "Direction", "The start", *(f"`{n}`{x}" for n in names for x in ("", " + g")))
-    for problem in map(jaxlo.load, sources):
+    cases = [(folder / "maxcut/G22.txt", 1), (folder / "nk/nk-s1-1280.txt", 1)]
+    cases += [
+        ("max3sat:n=2000", 1),
+        ("max3sat:n=20000", 10),
+        ("nk:n=20000,k=3,neighbours=random", 10),
+    ]
+    cases += [(f"spin-glass:n={size}", 10) for size in (10_000, 90_000)]
+    starts = [f"`{name}`{mark}" for name in names for mark in ("", " + g")]
+    header("Problem", "Direction", "Seconds", "The start", *starts)
+    for source, seconds in cases:
+        problem = jaxlo.load(source)
 
         def mean(name: str, problem: Problem = problem, **given: Any) -> str:
-            if name == "cgomea-p3" and problem.size > 4096:
+            if name != "auto" and problem.size > 4096 and "time_limit" in given:
                 return ""
-            result = jaxlo.solve(problem, name, runs=8, progress=False, **given)
-            return f"{result.best_value.mean():.1f}"
+            result = jaxlo.solve(problem, name, runs=cores(), progress=False, **given)
+            return f"{result.best_value.mean():.6g}"
 
-        start = mean("ils", initial="gradient", max_evaluations=1)
-        limit, starts = 4 / cores(), (None, "gradient")
-        values = [mean(name, initial=x, time_limit=limit) for name in names for x in starts]
-        row(problem.name, problem.direction, start, *values)
+        start = mean("auto", initial="gradient", max_evaluations=1)
+        values = [mean(n, initial=x, time_limit=seconds) for n in names for x in (None, "gradient")]
+        row(problem.name, problem.direction, seconds, start, *values)
 
 
 def _race(paths: list[Path], runs: int) -> None:

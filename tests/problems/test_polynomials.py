@@ -39,6 +39,7 @@ PROBLEMS = {
     "tables": mixed_tables,
     "clauses": lambda: jaxlo.load("max3sat:n=8"),
     "unitation": lambda: jaxlo.load("trap:n=8,k=4,step=2"),
+    "long unitation": lambda: jaxlo.load("trap:n=10,k=10"),
     "dense": lambda: jaxlo.problems.qubo(np.random.default_rng(0).integers(-9, 9, (7, 7))),
     "sparse": lambda: jaxlo.problems.maxcut([[i, i + 1] for i in range(9)], range(9)),
 }
