@@ -77,8 +77,7 @@ class Layout:
     @functools.cached_property
     def problem(self) -> Problem:
         """The shapes of one instance."""
-        structure, leaves = self.signature
-        return jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+        return _shapes(*self.signature)
 
     def advance(
         self, problem: Problem, state: Any, order: Array, initial: Array
@@ -193,13 +192,20 @@ class Layout:
         return order, jax.ShapeDtypeStruct((self.initial_count, self.problem.size), np.uint8)
 
     def _in_lanes(self, shapes: Any) -> Any:
-        lanes = () if self.lanes is None else (self.lanes,)
-        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(lanes + a.shape, a.dtype), shapes)
+        if self.lanes is None:
+            return shapes
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct((self.lanes, *a.shape), a.dtype), shapes)
+
+
+@functools.lru_cache(256)
+def _shapes(structure: Any, leaves: tuple[Any, ...]) -> Problem:
+    return jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
 
 
 @functools.lru_cache(256)
 def _run_state(layout: Layout) -> Any:
-    return jax.eval_shape(layout._init, layout.problem, *layout._run_inputs())
+    shapes = jax.eval_shape(layout._init, layout.problem, *layout._run_inputs())
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shapes)  # no weak types
 
 
 @functools.lru_cache(256)

@@ -47,14 +47,15 @@ class Worker:
         self._runs = [0] * len(self._records)  # each lane's latest run, whose inputs it holds
         scratch = len(self._records) * layout.algorithm.scratch_bytes(layout.problem)
         self._seconds = float(np.clip(scratch * _SECONDS_PER_SCRATCH_BYTE, *_CHUNK_SECONDS))
-        self._steps = 1.0
+        self._steps, self._rate = 1.0, 1.0  # in a chunk, and in a second
         self._problem: Any = None
         self._initial: Any = None
         self._state: Any = None
 
     def work(self) -> None:
         with jax.enable_x64(True):
-            self._state = self._put(jax.tree.map(_zeros, self._layout.state()))
+            # The program takes arrays from the host several times faster than `device_put` does.
+            self._state = jax.tree.map(_zeros, self._layout.state())
             while True:
                 self._board.wait_for_clock()
                 fresh = self._fill_lanes()
@@ -131,7 +132,7 @@ class Worker:
         board, job = self._board, self._job
         deadline = min(record.deadline for record in self._records if record)
         time_left = 0 if board.interrupted else deadline - board.search_seconds()
-        steps = max(1, int(self._steps * min(1, time_left / (_GROWTH * self._seconds))))
+        steps = max(1, int(min(self._steps, self._rate * time_left / _GROWTH)))
         quorum = int(_BUSY_SHARE * len(self._records)) if board.waiting else 0
         orders = [
             Order(live=record is not None, steps=steps, quorum=quorum) for record in self._records
@@ -163,7 +164,8 @@ class Worker:
     def _pace(self, steps: int, seconds: float) -> None:
         """Aim at chunks of a fixed duration. Their length changes no result."""
         if steps:
-            fitting = steps * self._seconds / max(seconds, 1e-6)
+            self._rate = steps / max(seconds, 1e-6)
+            fitting = self._rate * self._seconds
             self._steps = min(max(fitting, 1), max(_GROWTH * steps, self._steps), _MOST_STEPS)
 
     def _retire(self, reports: dict[int, Report]) -> dict[int, np.ndarray]:

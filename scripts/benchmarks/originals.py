@@ -16,6 +16,7 @@ import jaxlo
 from benchmarks.cases import header, row
 from jaxlo.algorithms import DSMGA2, P3, Algorithm
 from jaxlo.engine.memory import cores
+from jaxlo.problems import Problem
 
 
 def originals(options: Namespace) -> None:
@@ -38,29 +39,30 @@ def originals(options: Namespace) -> None:
             ("hiff:n=256", "HIFF", 256),
             (folder / "problem_files/IsingSpinGlass_pm_400_0.txt", "IsingSpinGlass", 400),
         ):
-            compare("p3", P3(), source, partial(_p3, folder.resolve(), name, size))
+            compare("p3", P3(), jaxlo.load(source), partial(_p3, folder.resolve(), name, size))
     if folder := options.dsmga2:
-        for source, code, size, population in (
-            ("trap:n=400", 1, 400, 160),
-            ("trap:n=400,step=4", 3, 400, 200),
-            (folder / "SPIN/400/400_1", 5, 400, 200),
+        glass = folder / "SPIN/400/400_1"
+        ground = round(400 * float(glass.read_text().split()[1]))  # as that program reads it
+        for problem, code, population in (
+            (jaxlo.load("trap:n=400"), 1, 160),
+            (jaxlo.load("trap:n=400,step=4"), 3, 200),
+            (jaxlo.load(glass).replace(optimum=ground), 5, 200),
         ):
-            theirs = partial(_dsmga2, folder.resolve(), code, size, population)
-            compare(f"dsmga2, {population}", DSMGA2(population_size=population), source, theirs)
+            theirs = partial(_dsmga2, folder.resolve(), code, problem.size, population)
+            compare(f"dsmga2, {population}", DSMGA2(population_size=population), problem, theirs)
 
 
 def _compare(
     runs: int,
     name: str,
     algorithm: Algorithm,
-    source: str | Path,
+    problem: Problem,
     run: Callable[[int], float | None],
 ) -> None:
     with ThreadPoolExecutor(cores()) as threads:
         began = time.perf_counter()
         theirs = [count for count in threads.map(run, range(runs)) if count is not None]
         seconds = time.perf_counter() - began
-    problem = jaxlo.load(source)
     result = jaxlo.solve(problem, algorithm, runs=runs, max_evaluations=10**9, progress=False)
     ours = result.evaluations_to_best[result.stop == "target"]
     medians = float(statistics.median(theirs)), float(np.median(ours))
