@@ -45,7 +45,8 @@ def detect(source: Source, formats: Collection[str]) -> str:
     elif widths[:1] == [3] and _may_be_header(source, head[0]):
         raise _ambiguous(source, head[0], "a header of three numbers, which no format has")
     whole_lines = source.text.split("\n", top[-1].line)  # a label may hold a comment's mark
-    body = top[MOST_TITLE_LINES:] or top[-1:]
+    filled = [row for row in top if whole_lines[row.line - 1].strip(' \t,;"')] or top
+    body = filled[MOST_TITLE_LINES:] or filled[-1:]
     if all(_TWO_CELLS.search(whole_lines[row.line - 1]) for row in body):
         return "edges"
     raise source.error(

@@ -1,8 +1,10 @@
 """The reader for edge lists with any node labels, as spreadsheets and networkx write them."""
 
 import ast
+import logging
 import re
 from collections import Counter
+from unicodedata import normalize
 
 import numpy as np
 
@@ -27,6 +29,8 @@ _END_NAMES = (
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})([.,]0+)?")
 _MISSING = ("", "nan", "#n/a")
 
+_log = logging.getLogger("jaxlo")
+
 
 def read_edges(source: Source) -> Problem:
     """Genes are the nodes in the order in which they first appear, or numbers in their order."""
@@ -49,7 +53,7 @@ def read_edges(source: Source) -> Problem:
         if (cell := cells[columns[2]] if len(columns) == 3 else "1") not in known:
             known[cell] = _weight(source, line, cell)
         weights.append(known[cell])
-    labels = _labels(list(names))
+    labels = _labels(source, list(names))
     nodes = list(dict.fromkeys(labels.values()))
     if isinstance(nodes[0], int):
         nodes.sort()
@@ -123,9 +127,16 @@ def _weight(source: Source, line: int, cell: str) -> int | float:
     return source.number(line, cell.replace("\u2212", "-") or "nothing", "the weight")
 
 
-def _labels(names: list[str]) -> dict[str, int] | dict[str, str]:
+def _labels(source: Source, names: list[str]) -> dict[str, int] | dict[str, str]:
     """Numbers if all are whole numbers, which a data frame may have written as 1.0."""
     matches = [_WHOLE.fullmatch(name) for name in names]
     if all(matches):
         return {match[0]: int(match[1]) for match in matches if match}
-    return {name: name for name in names}
+    spellings: dict[str, str] = {}  # an accent may be a character of its own, or part of a letter
+    labels = {name: spellings.setdefault(normalize("NFC", name), name) for name in names}
+    folded: dict[str, str] = {}
+    for name in spellings.values():
+        if (other := folded.setdefault(normalize("NFKC", name).casefold(), name)) != name:
+            _log.warning("%s: %r and %r are read as two nodes.", source.path, other, name)
+            break
+    return labels

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -131,10 +131,13 @@ class Source:
             raise self.error(line, f"{what} cannot be negative, as {cell} is")
         return value
 
+    def use_cells(self, cells: Iterable[str], separator: str) -> None:
+        """For a reader that parts the lines itself. The cells show what commas and points mean."""
+        self.separator, self._decimal_marks = separator, _decimal_marks(cells)
+
     @functools.cached_property
     def _decimal_marks(self) -> set[str]:
-        cells = (cell for row in self.rows() for cell in row.cells if is_number(cell))
-        return {m for cell in cells if not _GROUPED.fullmatch(cell) for m in ",." if m in cell}
+        return _decimal_marks(cell for row in self.rows() for cell in row.cells)
 
     def _may_group_thousands(self, mark: str) -> bool:
         """Whether 1,234 or 1.234 could mean a thousand and more in this file."""
@@ -146,6 +149,11 @@ class Source:
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell.replace(",", ".")) is not None
+
+
+def _decimal_marks(cells: Iterable[str]) -> set[str]:
+    plain = (cell for cell in set(cells) if is_number(cell) and not _GROUPED.fullmatch(cell))
+    return {mark for cell in plain for mark in ",." if mark in cell}
 
 
 def shown(text: str) -> str:

@@ -25,6 +25,8 @@ def table_rows(source: Source) -> list[Row]:
         _refuse_lookalikes(
             source, [item for item in lines if _COMMENT_LINE.match(item[1])], rows, delimiter
         )
+    values = (cell.replace("\u2212", "-") for row in rows for cell in row.cells)
+    source.use_cells(values, ";" if delimiter == ";" else "")
     return rows
 
 

@@ -272,3 +272,10 @@ def test_the_linkage_plot_puts_linked_genes_side_by_side():
     order = [int(label.get_text()) for label in figure.axes[1].get_xticklabels()]
     assert (groups[order].reshape(4, 3) == groups[order][::3, None]).all()
     assert np.nanmin(figure.axes[1].images[0].get_array()[:3, :3]) > 0.99
+
+
+def test_a_label_in_a_legacy_encoding_is_refused(tmp_path):
+    text = PLAN.replace("[[algorithms]]", '[[algorithms]]\nlabel = "L\u00e9a"')
+    (tmp_path / "plan.toml").write_bytes(text.encode("cp1252"))
+    with pytest.raises(jaxlo.InputError, match="not UTF-8"):
+        jaxlo.analysis.sweep(tmp_path / "plan.toml", tmp_path / "out")

@@ -118,6 +118,9 @@ def test_extension_and_format_tell_a_qubo_from_a_graph(load):
         ("3 1\n1 2 NaN", "line 2: the value must be a finite number"),
         ("3 1\n1 2 1e999", "line 2: the value must be a finite number"),
         ("3 1\n1 2 1,234", "line 2: the value 1,234 is ambiguous"),
+        ("a;b;1,5\nb;c;1.250", "line 2: the weight 1.250 is ambiguous"),
+        ("a;b;2\nb;c;1.250", "line 2: the weight 1.250 is ambiguous"),
+        ('a,b,1.5\nb,c,"1,250"', "line 2: the weight 1,250 is ambiguous"),
         ("3 1\n1.5 2 1", "line 2: an index must be a whole number"),
         ("1000000000000 1\n1 2 1", "line 1: the number of vertices must be from 1"),
         ("3 1\n1 2 1\n\0\0", "line 3: a zero byte"),
@@ -137,6 +140,20 @@ def test_extension_and_format_tell_a_qubo_from_a_graph(load):
 def test_damage_is_named_with_file_and_line(load, text, message):
     with pytest.raises(jaxlo.InputError, match=f"instance.*{message}"):
         load(text)
+
+
+@pytest.mark.parametrize(
+    "text", ["a;b;1,250\nb;c;2", "a,b,1.250\nb,c,2\n,,\n,,", 'a,b,"1,250"\nb,c,"2,0"']
+)
+def test_a_files_other_cells_show_what_its_marks_mean(load, text):
+    assert load(text).evaluate([[1, 0, 0], [0, 0, 1]]).tolist() == [1.25, 2]
+
+
+def test_two_encodings_of_a_label_are_one_node_and_two_cases_are_reported(load, caplog):
+    problem = load("source,target\ncaf\u00e9,bar\ncafe\u0301,Bar")
+    assert problem.labels == ("caf\u00e9", "bar", "Bar")
+    assert problem.evaluate([1, 0, 0]) == 2
+    assert "'bar' and 'Bar' are read as two nodes" in caplog.text
 
 
 def test_a_missing_file_is_named(tmp_path):

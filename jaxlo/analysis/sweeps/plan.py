@@ -65,7 +65,10 @@ def planned(plan: Mapping[str, Any] | str | os.PathLike[str]) -> list[tuple[Cell
         raise InputError(f"a plan is a TOML file or a dict, not {type(plan).__name__}")
     text = read_text(Path(plan))
     try:
-        return _cells(tomllib.loads(text), Path(plan).parent)
+        content = tomllib.loads(text)
+        if "\ufffd" in str(content):
+            raise InputError("some of its text is not UTF-8; save the file as that")
+        return _cells(content, Path(plan).parent)
     except (tomllib.TOMLDecodeError, InputError) as error:
         raise FileError(f"{plan}: {error}") from None
 
