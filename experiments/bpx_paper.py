@@ -61,7 +61,8 @@ def _tables(study: Study, found: Sweep, numbers: tuple[int, ...], suffix: str = 
 
     def entry(problem: str, algorithm: str, measure: str) -> str:
         values = found.cell(problem, algorithm).values(measure)
-        text = f"{values.mean():.4f} ± {values.std(ddof=min(1, len(values) - 1)):.4f}"
+        spread, digits = values.std(ddof=min(1, len(values) - 1)), 4 if measure == "value" else 5
+        text = f"{values.mean():.{digits}f} ± {spread:.{digits}f}"
         if algorithm == "bpx" or "bpx" not in found.algorithms:
             return text
         theirs = found.cell(problem, "bpx").values(measure)

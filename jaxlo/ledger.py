@@ -13,6 +13,8 @@ from jaxlo.problems.base import Problem
 from jaxlo.problems.units import NAN_SCORE, UNREACHABLE, UNSCORED
 from jaxlo.xla import read_now
 
+__all__ = ["Ledger"]  # the public one
+
 
 class Stop(enum.IntEnum):
     """Why a run ended. Results give the name in lower case."""

@@ -12,6 +12,8 @@ from jax import Array
 from jaxlo import bits, loops
 from jaxlo.loops import Index
 
+__all__ = ["as_key", "below", "fold", "solution", "split"]  # the public ones
+
 _SHUFFLE_ROUNDS = 24
 
 
@@ -37,6 +39,7 @@ def fold(key: Array, counter: Index) -> Array:
 
 
 def split(key: Array, count: int = 2) -> tuple[Array, ...]:
+    """Independent keys, each in the shape of `key`."""
     return tuple(fold(key, i) for i in range(count))
 
 

@@ -29,8 +29,8 @@ ALGORITHMS = {name: settings for name, (settings, _) in PRESETS.items()} | {
 NAMES = list(ALGORITHMS)
 SIZE, RUNS, BUDGET = 70, 5, 12_000
 
-# Compiling is most of the time, so some cases are marked slow: the batched mode of presets that
-# only recombine the settings of others, and for most algorithms the tests that compile once more.
+# Compiling is most of the time, so some cases are marked slow: the presets that only recombine
+# the settings of others, and for most algorithms the tests that compile once more.
 RECOMBINED = {"cgomea", "gomea-ims", "gomea-p3", "cgomea-p3mi", "lt-gomea", "dsmga2", "ga"}
 IN_FULL = {
     "test_batched_runs_spread_over_devices": {"ils"},
@@ -44,7 +44,7 @@ def pytest_generate_tests(metafunc):
     cases = []
     for name, mode in itertools.product(NAMES, modes):
         is_slow = name not in IN_FULL.get(metafunc.function.__name__, NAMES)
-        is_slow |= mode == ("batched",) and name in RECOMBINED
+        is_slow |= name in RECOMBINED
         # One process takes all of an algorithm's tests, and so compiles each program once.
         marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * is_slow]
         cases.append(pytest.param(name, *mode, marks=marks))

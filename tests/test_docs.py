@@ -1,12 +1,18 @@
+import importlib
+import inspect
 import re
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
 
+from jaxlo.analysis.sweeps.plan import planned
+
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = [
     pytest.param(code, id=f"{page.name}-{number}")
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in PAGES
     for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 ]
 
@@ -15,3 +21,33 @@ EXAMPLES = [
 def test_example_runs_and_its_assertions_hold(code):
     assert "assert" in code
     exec(code, {})
+
+
+def test_the_api_page_lists_each_public_name_and_no_other():
+    listed = defaultdict(set)
+    for module, names in re.findall(
+        r"^\| `(jaxlo[\w.]*)` \|(.*?)\|", (ROOT / "docs/api.md").read_text(), re.MULTILINE
+    ):
+        listed[module] |= set(re.findall(r"`(\w+)`", names))
+    assert len(listed) == 10
+    for name, names in listed.items():
+        module = importlib.import_module(name)
+        assert names == {n for n in module.__all__ if not inspect.ismodule(getattr(module, n))}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^#)]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [title.replace(" ", "-") for title in titles]
+
+
+def test_the_example_of_a_sweep_is_a_valid_plan(tmp_path):
+    (text,) = re.findall(
+        r"```toml\n(.*?)```", (ROOT / "docs/experiments.md").read_text(), re.DOTALL
+    )
+    (tmp_path / "plan.toml").write_text(text)
+    assert len(planned(tmp_path / "plan.toml")) == 16

@@ -29,6 +29,7 @@ PARTS = {
     "black-box-suite": black_boxes.black_box_suite,
     "black-box-others": black_boxes.black_box_others,
     "black-box-parts": black_boxes.black_box_parts,
+    "picture": black_boxes.picture,
     "annealer": structures.annealer,
     "annealer-others": structures.annealer_others,
     "annealer-parts": structures.annealer_parts,

@@ -1,6 +1,7 @@
 """`auto` on black boxes: each problem is shuffled, and hidden behind `from_function`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from jaxlo.algorithms.auto import portfolio_for
 from jaxlo.algorithms.portfolio import Portfolio
 from jaxlo.problems import Problem
 
-_BUDGET = 3 * 10**6
+_BUDGET, _SHORT_BUDGET = 3 * 10**6, 500_000
 
 
 def black_boxes(options: Namespace) -> None:
@@ -24,7 +25,7 @@ def black_boxes(options: Namespace) -> None:
     ]
     header("Problem", "Solved", "Evaluations", "Most", "Seconds a run", "Compile, s")
     for case in cases:
-        result = _solve(hidden(case), "auto", options.runs or 31)
+        result = _solve(hidden(case), "auto", options.runs or 31, _BUDGET)
         row(
             *(case.name, int(np.sum(result.stop == "target")), _median(result)),
             *(float(result.evaluations.max()), result.search_seconds / len(result.stop)),
@@ -34,7 +35,7 @@ def black_boxes(options: Namespace) -> None:
 
 def black_box_suite(options: Namespace) -> None:
     """Median evaluations on the reference suite, beside those of `cgomea-p3`."""
-    _beside_cgomea(reference_suite(options.shared), options.runs or 31)
+    _beside_cgomea(reference_suite(options.shared), options.runs or 31, _BUDGET)
 
 
 def black_box_others(options: Namespace) -> None:
@@ -53,19 +54,34 @@ def black_box_others(options: Namespace) -> None:
     cases = [Case(spec, jaxlo.load(spec).optimum, options.shared) for spec in specs]
     cases.append(Case("instances/maxcut/g05_60.0", 536, options.shared))
     cases.append(Case("instances/sat/uf100-01.cnf", 0, options.shared))
-    _beside_cgomea(cases, options.runs or 15)
+    _beside_cgomea(cases, options.runs or 7, _SHORT_BUDGET)
 
 
 def black_box_parts(options: Namespace) -> None:
     """Median evaluations with one part of `auto` left out."""
-    specs = ("lbp:n=150", "bimodal:n=240", "nk-s1:n=160", "maxcut-torus:n=256", "hiff:n=256")
+    specs = ("lbp:n=100", "bimodal:n=240", "nk-s1:n=160", "maxcut-torus:n=256", "hiff:n=256")
     header("Problem", "All", "No block search", "No polynomial", "Neither")
     for spec in specs:
         problem = hidden(Case(spec, jaxlo.load(spec).optimum, options.shared))
         mixing, blocks, polynomial = portfolio_for(problem).members
         choices = ((blocks, polynomial), (polynomial,), (blocks,), ())
         portfolios = (Portfolio((mixing, *others), forgiving=True) for others in choices)
-        row(spec, *(_median(_solve(problem, p, options.runs or 15)) for p in portfolios))
+        row(
+            spec,
+            *(_median(_solve(problem, p, options.runs or 7, _SHORT_BUDGET)) for p in portfolios),
+        )
+
+
+def picture(options: Namespace) -> None:
+    """Draws docs/bimodal.png, for the README."""
+    problem = hidden(Case("bimodal:n=240", 240, options.shared))
+    names = ("auto", "dsmga2-ims", "cgomea-p3")
+    results = {name: _solve(problem, name, options.runs or 11, _BUDGET) for name in names}
+    figure = jaxlo.analysis.plot_convergence(results)
+    figure.set_size_inches(6.4, 3.2)
+    figure.axes[0].set(title="Shuffled bimodal traps, 240 genes, as a black box", xlim=(300, None))
+    figure.axes[0].set(ylim=(195, 242))
+    figure.savefig(Path(__file__).parents[2] / "docs/bimodal.png", dpi=100)
 
 
 def hidden(case: Case) -> Problem:
@@ -82,20 +98,21 @@ def hidden(case: Case) -> Problem:
     )
 
 
-def _beside_cgomea(cases: list[Case], runs: int) -> None:
+def _beside_cgomea(cases: list[Case], runs: int, budget: int) -> None:
     header("Problem", "`cgomea-p3`", "`auto`", "Ratio", "Ratio of times")
     ratios = []
     for case in cases:
         problem = hidden(case)
-        theirs, ours = (_solve(problem, name, runs) for name in ("cgomea-p3", "auto"))
+        theirs, ours = (_solve(problem, name, runs, budget) for name in ("cgomea-p3", "auto"))
         ratios.append(_median(ours) / _median(theirs))
         times = ours.search_seconds / theirs.search_seconds
         row(case.name, _median(theirs), _median(ours), ratios[-1], times)
-    row("Geometric mean", "", "", float(np.exp(np.mean(np.log(ratios)))), "")
+    solved = [ratio for ratio in ratios if 0 < ratio < np.inf]
+    row(f"Geometric mean of {len(solved)}", "", "", float(np.exp(np.mean(np.log(solved)))), "")
 
 
-def _solve(problem: Problem, algorithm: str | Portfolio, runs: int) -> jaxlo.Result:
-    return jaxlo.solve(problem, algorithm, runs=runs, max_evaluations=_BUDGET, progress=False)
+def _solve(problem: Problem, algorithm: str | Portfolio, runs: int, budget: int) -> jaxlo.Result:
+    return jaxlo.solve(problem, algorithm, runs=runs, max_evaluations=budget, progress=False)
 
 
 def _median(result: jaxlo.Result) -> float:

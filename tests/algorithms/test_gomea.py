@@ -67,7 +67,10 @@ class Cramped(GOMEA):
         return 200, 1 if self.scheme == "ims" else 40
 
 
-@pytest.mark.parametrize(("name", "mode"), [("cgomea-p3mi", "threads"), ("gomea-ims", "batched")])
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [("cgomea-p3mi", "threads"), pytest.param("gomea-ims", "batched", marks=pytest.mark.slow)],
+)
 def test_growing_a_buffer_changes_nothing(name, mode):
     problem = jaxlo.load("bimodal:n=60")
     roomy = jaxlo.solve(problem, name, runs=3, max_evaluations=60_000)

@@ -83,12 +83,13 @@ def test_settled_climbing_retries_a_gene_only_after_an_improvement(lanes, x64):
             break
     count = lanes
     for x in starts:
-        tried, turn = set(), 0
+        tried, turn, deltas = set(), 0, problem.flip_deltas(x)
         while len(tried) < 40:
             for gene in jaxlo.rng.permutation(jaxlo.rng.fold(key, turn), 40).tolist():
                 count += gene not in tried
-                if gene not in tried and problem.flip_deltas(x)[gene] > 0:
+                if gene not in tried and deltas[gene] > 0:
                     x[gene], tried = 1 - x[gene], set()
+                    deltas = problem.flip_deltas(x)
                 tried.add(gene)
             turn += 1
     assert problem.unpack(cohort.genomes.T).tolist() == starts.tolist()

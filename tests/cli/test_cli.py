@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 import signal
 import subprocess
@@ -13,6 +14,10 @@ from jaxlo.cli.main import main
 
 @pytest.fixture
 def jaxlo(monkeypatch, capsys):
+    for name in ("handlers", "propagate"):  # the command replaces them
+        notices = logging.getLogger("jaxlo")
+        monkeypatch.setattr(notices, name, getattr(notices, name))
+
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["jaxlo", *map(str, arguments)])
         monkeypatch.setattr(cache, "keep_compiled_programs", lambda: None)
@@ -109,7 +114,7 @@ def test_bad_input_exits_with_2_and_one_message(jaxlo, arguments, message):
 def test_list_names_everything(jaxlo):
     _, out, _ = jaxlo("list")
     assert all(name in out for name in [*PRESETS, "trap:n=,k=5", "population_size", "cnf"])
-    assert json.loads(jaxlo("list", "--json")[1])["algorithms"] == ["auto", *PRESETS]
+    assert json.loads(jaxlo("list", "--json")[1])["algorithms"] == list(PRESETS)
 
 
 def test_help_does_not_import_jax():
