@@ -53,8 +53,20 @@ def plot_run_times(results: Results, axes: Any = None) -> Any:
         shares = np.arange(len(solved) + 1) / len(times)
         steps = [first / 1.5, *solved, result.evaluations.max()], [*shares, shares[-1]]
         axes.step(*steps, where="post", label=f"{_plain(label)} ({len(solved)}/{len(times)})")
+    # Whole decades, since the labels of a shorter range run into each other.
+    last = max(result.evaluations.max() for result in named.values())
+    decades = (
+        10.0 ** math.floor(math.log10(first / 1.5)),
+        10.0 ** math.ceil(math.log10(last * 1.05)),
+    )
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     return _finished(
-        axes, xlabel="Evaluations", ylabel="Share solved", xscale="log", ylim=(-0.02, 1.02)
+        axes,
+        xlabel="Evaluations",
+        ylabel="Share solved",
+        xscale="log",
+        xlim=decades,
+        ylim=(-0.02, 1.02),
     )
 
 
