@@ -30,9 +30,16 @@ NAMES = list(ALGORITHMS)
 SIZE, RUNS, BUDGET = 70, 5, 12_000
 
 # Compiling is most of the time, so some cases are marked slow: the presets that only recombine
-# the settings of others, and for most algorithms the tests that compile once more.
+# the settings of others, and for most algorithms the mode and the tests that compile once more.
 RECOMBINED = {"cgomea", "gomea-ims", "gomea-p3", "cgomea-p3mi", "lt-gomea", "dsmga2", "ga"}
+BATCHED = {"gomea-p3mi", "ga-px", "ga-bpx", "muppets", "ils", "ils-vig", "anneal", "anneal-lanes"}
 IN_FULL = {
+    "test_count_and_history_match_an_outside_log_and_nan_ranks_last": {
+        "auto",
+        "gomea-p3mi",
+        "ils",
+        "anneal",
+    },
     "test_batched_runs_spread_over_devices": {"ils"},
     "test_batched_program_lowers_for_cuda": {"cgomea-ims", "p3", "dsmga2-ims", "ga-bpx", "ils-vig"},
     "test_batched_runs_match_the_logged_one": {"gomea-p3mi", "ils", "anneal"},
@@ -44,7 +51,7 @@ def pytest_generate_tests(metafunc):
     cases = []
     for name, mode in itertools.product(NAMES, modes):
         is_slow = name not in IN_FULL.get(metafunc.function.__name__, NAMES)
-        is_slow |= name in RECOMBINED
+        is_slow |= name in RECOMBINED or (mode == ("batched",) and name not in BATCHED)
         # One process takes all of an algorithm's tests, and so compiles each program once.
         marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * is_slow]
         cases.append(pytest.param(name, *mode, marks=marks))

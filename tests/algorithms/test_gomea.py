@@ -25,6 +25,7 @@ BLOCKS = [list(range(start, start + 5)) for start in range(0, 40, 5)]
         (preset("cgomea-p3", linkage="graph"), 8_000),
     ],
 )
+@pytest.mark.slow
 def test_switches_solve_a_trap(settings, most_evaluations):
     result = jaxlo.solve(
         jaxlo.load("trap:n=40"), settings, runs=6, max_evaluations=most_evaluations

@@ -81,7 +81,7 @@ def test_vig_perturbs_neighbours_and_at_most_half_the_genes(x64):
     assert (masks.sum(axis=1) == 8).all() and masks.sum(axis=0).min() > 8
 
 
-@pytest.mark.parametrize("scale", [1, 1e-9])
+@pytest.mark.parametrize("scale", [pytest.param(1, marks=pytest.mark.slow), 1e-9])
 @pytest.mark.parametrize("name", ["anneal", "muppets"])
 def test_the_other_local_searches_find_the_optimum_at_any_scale(name, scale):
     tables = np.random.default_rng(0).normal(size=(28, 27)) * scale

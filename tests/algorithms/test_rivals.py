@@ -97,6 +97,7 @@ def test_settled_climbing_retries_a_gene_only_after_an_improvement(lanes, x64):
     assert problem.scores(ledger.best_solution) == problem.scores(starts).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [P3(), DSMGA2(scheme="ims")])
 def test_shuffled_traps_are_solved_whatever_the_capacity(algorithm, monkeypatch):
     problem = jaxlo.load("trap:n=60,shuffle=1")
