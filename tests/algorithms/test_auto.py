@@ -39,11 +39,13 @@ def test_a_hidden_bimodal_trap_takes_a_tenth_of_the_evaluations_of_mixing():
 
 @pytest.mark.xdist_group("black box")
 def test_hidden_overlapping_tables_are_solved_to_the_exact_optimum():
-    scopes = (4 * np.arange(10)[:, None] + np.arange(6)) % SIZE
-    tables = np.random.default_rng(1).integers(0, 1000, (10, 64))
+    """`cgomea-p3` needs about 160,000. The polynomial is learned after 30,000."""
+    scopes = (5 * np.arange(10)[:, None] + np.arange(6)) % SIZE
+    tables = np.random.default_rng(0).integers(0, 1000, (10, 64))
     optimum = jaxlo.problems.from_tables(scopes[:, ::-1], tables, n=SIZE).optimum
-    result = jaxlo.solve(black_box(tables, scopes, optimum), runs=3, max_evaluations=10**5)
-    assert result.best_value.tolist() == [optimum] * 3
+    result = jaxlo.solve(black_box(tables, scopes, optimum), runs=9, max_evaluations=10**6)
+    assert result.best_value.tolist() == [optimum] * 9
+    assert np.median(result.evaluations) < 60_000
 
 
 @pytest.mark.parametrize("rest", ["alter", "half"])
