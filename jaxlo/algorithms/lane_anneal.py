@@ -16,9 +16,9 @@ from jaxlo.algorithms.base import Algorithm, Capacity, check_counts, check_switc
 from jaxlo.errors import InputError
 from jaxlo.ledger import Ledger
 from jaxlo.loops import gather, load
+from jaxlo.operators.metropolis import Survey, Tiling, copy_lanes
 from jaxlo.operators.partition import partition_crossover
 from jaxlo.operators.start import first_evaluations
-from jaxlo.operators.sweeps import Survey, Tiling, copy_lanes
 from jaxlo.problems.base import Problem, Tracker
 from jaxlo.problems.quadratic import Quadratic
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlo.engine.tables import csv_text
+from jaxlo.engine.csv_files import csv_text
 from jaxlo.errors import InputError
 
 _LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {

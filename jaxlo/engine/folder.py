@@ -15,9 +15,9 @@ from jaxlo.engine import archive, result_file
 from jaxlo.engine.about import algorithm_from, describe
 from jaxlo.engine.board import Board, Record
 from jaxlo.engine.checkpoint import Checkpoint
+from jaxlo.engine.csv_files import write_csv
 from jaxlo.engine.job import Job
 from jaxlo.engine.result import Result, collect
-from jaxlo.engine.tables import write_csv
 from jaxlo.errors import FileError
 from jaxlo.ledger import Stop
 from jaxlo.problems.function import Function

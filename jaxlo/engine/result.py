@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.engine.board import Board, Record
+from jaxlo.engine.csv_files import write_csv
 from jaxlo.engine.job import Job
-from jaxlo.engine.tables import write_csv
 from jaxlo.problems.routing import Routing
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlo.formats.graphs import refuse_repeats
 from jaxlo.formats.source import MOST_TITLE_LINES, Row, Source, is_number, number_array, shown
-from jaxlo.formats.table import table_rows
+from jaxlo.formats.spreadsheet import table_rows
 from jaxlo.problems.base import Problem
 from jaxlo.problems.pairwise import maxcut
 

@@ -14,7 +14,6 @@ from jaxlo.formats.decoding import read_text
 _COMMENT = re.compile(r"(#|//).*")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_DECIMAL_COMMA = re.compile(r"[0-9],[0-9]")
 _SAMPLED_LINES = 200
 MOST_TITLE_LINES = 5
 _LOOKALIKES = str.maketrans({"\u2212": "-", '"': " ", "\u200b": None})

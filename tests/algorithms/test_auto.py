@@ -11,7 +11,7 @@ from jaxlo.algorithms.blocks import BlockSearch
 from jaxlo.ledger import Ledger
 from jaxlo.linkage import Subsets, colour
 from jaxlo.operators import parallel_mixing
-from jaxlo.operators.sweeps import Tiling
+from jaxlo.operators.metropolis import Tiling
 from tests.support import all_solutions, outcome, random_solutions
 
 SIZE = 60
