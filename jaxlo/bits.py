@@ -26,6 +26,11 @@ def word_count(genes: int, width: int = 1) -> int:
     return -(-genes * width // WORD)
 
 
+def page_count(members: Array) -> Array:
+    """int32 []: how many words have a bit for each member. `word_count` for a traced number."""
+    return (members + 63) >> 6
+
+
 def widest(genes: int, words: int) -> int:
     """The most bits a gene can have in this many words."""
     return max(width for width in (1, 2, 4, 8) if word_count(genes, width) <= words)

@@ -28,10 +28,24 @@ def check_choice(kind: str, name: object, known: Iterable[str]) -> None:
         raise unknown(kind, name, names)
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value
+
+
+def check_share(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Real) or not 0 <= value <= 1:  # type: ignore[operator]
+        raise InputError(f"{name} must be a number from 0 to 1, not {value!r}")
+
+
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return value
+
+
 def whole_number(name: str, value: Any, least: int, most: int = 2**62) -> int:
     """`value` as an int in [least, most]. A float such as 1e6 is taken if it is whole."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_number or value % 1 != 0:
+    if not is_number(value) or value % 1 != 0:
         raise InputError(f"{name} must be a whole number, not {value!r}")
     if value < least:
         raise InputError(f"{name} must be at least {least}, not {value!r}")

@@ -13,6 +13,7 @@ from jaxlo.algorithms.ils import ILS
 from jaxlo.algorithms.ils_cluster import ClusterSearch
 from jaxlo.algorithms.lane_anneal import LaneAnneal
 from jaxlo.algorithms.portfolio import Member, Portfolio, State, probes_per_mixing
+from jaxlo.algorithms.pyramid import grown_pyramid
 from jaxlo.algorithms.surrogate import Surrogate
 from jaxlo.ledger import Ledger
 from jaxlo.problems.base import Problem
@@ -73,7 +74,7 @@ class Auto(Algorithm):
         return state.portfolio.full(state)
 
     def grown(self, capacity: Capacity, full: tuple[bool, ...]) -> Capacity:
-        return CGOMEA_P3.grown(capacity, full)
+        return grown_pyramid(capacity, full)
 
     def essentials(self, state: Any) -> State:
         return state.portfolio.essentials(state)

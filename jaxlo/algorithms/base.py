@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo.errors import InputError, whole_number
+from jaxlo.errors import InputError, switch, whole_number
 from jaxlo.ledger import Ledger
 from jaxlo.problems.base import Problem
 
@@ -88,8 +88,7 @@ def blocks_for(needed: int) -> int:
 
 def check_switches(settings: object, *names: str) -> None:
     for name in names:
-        if not isinstance(getattr(settings, name), bool):
-            raise InputError(f"{name} must be true or false, not {getattr(settings, name)!r}")
+        switch(name, getattr(settings, name))
 
 
 def check_counts(settings: object, **least: int) -> None:

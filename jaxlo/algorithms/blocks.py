@@ -168,7 +168,7 @@ def _search_block(problem: Problem, state: State) -> State:
 def _closed(state: State) -> State:
     none, block = jnp.zeros_like(state.block), state.block
     state = state._replace(number=jnp.int32(0), searched=state.searched | block)
-    was_awaited = bits.any_set(block & (state.awaited))
+    was_awaited = bits.any_set(block & state.awaited)
     fruitless = loops.select(
         was_awaited,
         state._replace(passed=state.passed | block, waiting=none, awaited=none),

@@ -15,19 +15,19 @@ from jaxlo.algorithms.base import (
     check_counts,
     check_fit,
 )
-from jaxlo.algorithms.populations import MOST_POPULATIONS, Schedule
+from jaxlo.algorithms.schedule import MOST_POPULATIONS, Schedule, first_size
 from jaxlo.errors import check_choice
-from jaxlo.ledger import Ledger, Stop
+from jaxlo.ledger import Ledger
 from jaxlo.linkage import similarity
 from jaxlo.linkage.tree import MOST_GENES
 from jaxlo.linkage.two_edge import Links
-from jaxlo.loops import load, store
+from jaxlo.loops import store
 from jaxlo.operators import selection
 from jaxlo.operators.climbing import Climb, climb_further, longest_climb
 from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.pools import Pools, first_blocks
 from jaxlo.operators.restricted import LANES, Members, Offer, back_mixing, restricted_mixing
-from jaxlo.operators.start import random_or_initial
+from jaxlo.operators.start import given_starts, random_or_initial
 from jaxlo.problems.base import Problem
 
 _CREATING, _LEARNING, _MIXING = range(3)
@@ -93,7 +93,7 @@ class DSMGA2(Algorithm):
             offer=Offer.none(problem.words),
             cohort=Cohort.empty(problem.words, LANES),
             climb=Climb.new(LANES),
-            initial=jnp.zeros((0, problem.size), jnp.uint8) if initial is None else initial,
+            initial=given_starts(problem, initial),
         )
 
     def step(self, problem: Problem, state: State) -> State:
@@ -109,11 +109,9 @@ class DSMGA2(Algorithm):
     def capacity(self, problem: Problem) -> Capacity:
         """Blocks of 64 solutions."""
         needed = bits.word_count(self._first_size) + 2
-        return (
-            blocks_for(needed)
-            if self.scheme == "single"
-            else max(first_blocks(problem.words), 8 * needed),
-        )
+        if self.scheme == "single":
+            return (blocks_for(needed),)
+        return (max(first_blocks(problem.words), 8 * needed),)
 
     def full(self, state: State) -> Array:
         return state.members.pools.are_full[None]
@@ -138,11 +136,8 @@ class DSMGA2(Algorithm):
 
     def _create(self, problem: Problem, state: State) -> State:
         """Random individuals, after one pass of hill climbing."""
-        key, pool, size = (
-            rng.fold(state.key, 1 + state.done),
-            state.schedule.present,
-            self._size(state),
-        )
+        key = rng.fold(state.key, 1 + state.done)
+        pool, size = state.schedule.present, self._size(state)
         places = state.done + jnp.arange(LANES, dtype=jnp.int32)
 
         def sample(state: State) -> State:
@@ -165,10 +160,8 @@ class DSMGA2(Algorithm):
 
     def _next_task(self, problem: Problem, state: State) -> State:
         passes = state.passes + (state.task == _MIXING)
-        is_turn_over = (state.task == _CREATING) | (
-            passes == max(1, problem.size // _GENES_PER_PASS)
-        )
         was_creation = state.task == _CREATING
+        is_turn_over = was_creation | (passes == max(1, problem.size // _GENES_PER_PASS))
         state = state._replace(
             key=rng.fold(state.key, 0), task=jnp.int32(_MIXING), done=jnp.int32(0), passes=passes
         )
@@ -176,17 +169,12 @@ class DSMGA2(Algorithm):
 
     def _next_turn(self, problem: Problem, state: State, was_creation: Array) -> State:
         """A population ends when all its members are equally good."""
-        before, ledger = state.schedule, state.ledger
-        total, converged = state.members.summary(problem, before.present)
-        generations = load(before.turns, before.present) + ~was_creation
-        too_old, converged = generations >= self.max_generations, converged & ~was_creation
-        if self.scheme == "ims":
-            schedule = before.after_turn(
-                was_creation, total / self._size(state), converged | too_old
-            )
-        else:
-            schedule = before._replace(turns=store(before.turns, 0, generations))
-            ledger = ledger.give_up(too_old, Stop.GENERATIONS).give_up(converged, Stop.CONVERGED)
+        before = state.schedule
+        total, are_equal = state.members.summary(problem, before.present)
+        mean, converged = total / self._size(state), are_equal & ~was_creation
+        schedule, ledger = before.following(
+            state.ledger, was_creation, mean, converged, self.max_generations, self.scheme == "ims"
+        )
         task = jnp.int32(jnp.where(schedule.created > before.created, _CREATING, _LEARNING))
         return state._replace(ledger=ledger, schedule=schedule, task=task, passes=jnp.int32(0))
 
@@ -195,7 +183,7 @@ class DSMGA2(Algorithm):
 
     @property
     def _first_size(self) -> int:
-        return self.population_size or (128 if self.scheme == "single" else 2)
+        return first_size(self.population_size, self.scheme)
 
 
 def _learn(problem: Problem, state: State) -> State:
@@ -208,7 +196,9 @@ def _learn(problem: Problem, state: State) -> State:
         columns = similarity.columns_of(winners != 0) & bits.lowest_bits(size - page * bits.WORD)
         return counts + similarity.pair_counts(columns)
 
-    counts = loops.for_range(0, (size + 63) >> 6, count_page, jnp.zeros_like(state.links.equal))
+    counts = loops.for_range(
+        0, bits.page_count(size), count_page, jnp.zeros_like(state.links.equal)
+    )
     return state._replace(
         links=Links.from_pair_counts(counts, size, len(pools.scores), tie_key),
         urn=loops.for_range(0, size, lambda member, urn: store(urn, member, member), state.urn),

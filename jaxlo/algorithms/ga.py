@@ -1,7 +1,6 @@
 """The hybrid GA of Laertius and Tinós: their Algorithm 2. The comments give its line numbers."""
 
 import dataclasses
-import numbers
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,14 +16,14 @@ from jaxlo.algorithms.base import (
     check_switches,
 )
 from jaxlo.algorithms.breeding import CROSSOVERS, LANES, Breeding, Population, Tally
-from jaxlo.errors import InputError, check_choice
+from jaxlo.errors import InputError, check_choice, check_share
 from jaxlo.ledger import Ledger, Stop
 from jaxlo.linkage.bayesian import Network, bayesian_network
 from jaxlo.linkage.tree import MOST_GENES
 from jaxlo.loops import load, store
 from jaxlo.operators.climbing import Climb, climb_further, longest_climb
 from jaxlo.operators.cohort import Cohort
-from jaxlo.operators.start import random_or_initial
+from jaxlo.operators.start import given_starts, random_or_initial
 from jaxlo.problems.base import Problem
 
 _BREEDING, _RENEWING, _LEARNING = range(3)
@@ -65,10 +64,7 @@ class GA(Algorithm):
         check_choice("local_search", self.local_search, ("optimum", "first", "none"))
         check_switches(self, "partial_evaluation")
         check_counts(self, population_size=2, max_generations=1, network_interval=1)
-        if not isinstance(self.crossover_rate, numbers.Real) or not 0 <= self.crossover_rate <= 1:
-            raise InputError(
-                f"crossover_rate must be a number from 0 to 1, not {self.crossover_rate!r}"
-            )
+        check_share("crossover_rate", self.crossover_rate)
 
     def check(self, problem: Problem, initial_count: int) -> None:
         if self.crossover == "px" and not problem.has_structure:
@@ -99,7 +95,7 @@ class GA(Algorithm):
             done=jnp.int32(0),
             climb=Climb.new(_climbers(problem)),
             tally=Tally(*[jnp.int64(0)] * len(Tally._fields)),
-            initial=jnp.zeros((0, problem.size), jnp.uint8) if initial is None else initial,
+            initial=given_starts(problem, initial),
         )
 
     def step(self, problem: Problem, state: State) -> State:

@@ -1,7 +1,6 @@
 """GOMEA and CGOMEA (Dushatskiy et al. 2024), under any of the four population schemes."""
 
 import dataclasses
-import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,9 +18,10 @@ from jaxlo.algorithms.base import (
 )
 from jaxlo.algorithms.modelling import TREES, Model, Modelling, Source
 from jaxlo.algorithms.populations import Populations
-from jaxlo.algorithms.pyramid import Pyramid, next_level
+from jaxlo.algorithms.pyramid import FIRST_LEVELS, Pyramid, grown_pyramid, next_level
+from jaxlo.algorithms.schedule import first_size
 from jaxlo.algorithms.scheme import Round, Scheme
-from jaxlo.errors import InputError, check_choice, whole_number
+from jaxlo.errors import InputError, check_choice, check_share, whole_number
 from jaxlo.ledger import Ledger
 from jaxlo.linkage import dled
 from jaxlo.operators.climbing import Climb, climb_further, longest_climb
@@ -29,11 +29,10 @@ from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.donors import Donors
 from jaxlo.operators.mixing import Mixing, optimal_mixing
 from jaxlo.operators.pools import Pools, first_blocks
-from jaxlo.operators.start import random_or_initial
+from jaxlo.operators.start import given_starts, random_or_initial
 from jaxlo.problems.base import Problem
 
 _LANES = 16  # individuals that climb and mix side by side; part of the algorithm's definition
-_FIRST_LEVELS = 32
 
 
 class State(NamedTuple):
@@ -78,8 +77,7 @@ class GOMEA(Algorithm):
         check_switches(
             self, "conditional", "forced_improvement", "exhaustive_donors", "filtered", "tournament"
         )
-        if not isinstance(self.threshold, numbers.Real) or not 0 <= self.threshold <= 1:
-            raise InputError(f"threshold must be a number from 0 to 1, not {self.threshold!r}")
+        check_share("threshold", self.threshold)
         check_counts(self, max_generations=1)
         if self.population_size is not None:
             if self._is_pyramid:
@@ -124,7 +122,7 @@ class GOMEA(Algorithm):
             cohort=Cohort.empty(problem.words, self._lanes),
             climb=Climb.new(self._lanes),
             ready=jnp.bool_(False),
-            initial=jnp.zeros((0, problem.size), jnp.uint8) if initial is None else initial,
+            initial=given_starts(problem, initial),
             created=zero,
         )
 
@@ -151,7 +149,7 @@ class GOMEA(Algorithm):
         blocks = first_blocks(problem.words)
         if self.scheme == "ims":
             return max(blocks, 8 * bits.word_count(self._first_size)), 1
-        return blocks, _FIRST_LEVELS
+        return blocks, FIRST_LEVELS
 
     def full(self, state: State) -> Array:
         no_block = state.pools.are_full
@@ -161,7 +159,7 @@ class GOMEA(Algorithm):
         return jnp.stack([no_block, next_level(state.round) >= levels])
 
     def grown(self, capacity: Capacity, full: tuple[bool, ...]) -> Capacity:
-        return capacity[0] * (8 if full[0] else 1), capacity[1] * (2 if full[1] else 1)
+        return grown_pyramid(capacity, full)
 
     def essentials(self, state: Any) -> State:
         model = state.model._replace(counts=None)
@@ -278,7 +276,7 @@ class GOMEA(Algorithm):
 
     @property
     def _first_size(self) -> int:
-        return self.population_size or (128 if self.scheme == "single" else 2)
+        return first_size(self.population_size, self.scheme)
 
     @property
     def _scheme(self) -> Scheme:

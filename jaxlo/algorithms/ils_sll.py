@@ -11,10 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlo import bits, loops, rng
-from jaxlo.algorithms.base import Capacity
+from jaxlo.algorithms.base import Capacity, check_counts
 from jaxlo.algorithms.ils import IteratedSearch, State
 from jaxlo.algorithms.modelling import Model, Modelling, Source
-from jaxlo.errors import whole_number
 from jaxlo.operators.cohort import Individual
 from jaxlo.operators.pools import Pools
 from jaxlo.operators.walk import Walk
@@ -37,9 +36,7 @@ class ILSSLL(IteratedSearch):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(
-            self, "perturbations", whole_number("perturbations", self.perturbations, 1, 2**30)
-        )
+        check_counts(self, perturbations=1)
 
     def check(self, problem: Problem, initial_count: int) -> None:
         _TREE.check(problem)
@@ -55,10 +52,8 @@ class ILSSLL(IteratedSearch):
         return _TREE.scratch_bytes(problem)
 
     def begin(self, problem: Problem, state: State, capacity: Capacity) -> State:
-        samples, model = (
-            Pools.empty(1, capacity[0], problem.words),
-            _TREE.start(problem, 1, state.key),
-        )
+        samples = Pools.empty(1, capacity[0], problem.words)
+        model = _TREE.start(problem, 1, state.key)
         return state._replace(notes=Notes(samples, model, jnp.bool_(True), jnp.int32(0)))
 
     def pauses(self, state: State) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlo import bits, loops, rng
+from jaxlo.algorithms.base import Capacity
 from jaxlo.algorithms.ils import IteratedSearch, State
 from jaxlo.errors import InputError, check_choice
 from jaxlo.linkage.interactions import LearnedGraph
@@ -27,7 +28,7 @@ class ILSVIG(IteratedSearch):
                 f"the interaction graph of {problem.name} is not known; use graph='learned'"
             )
 
-    def begin(self, problem: Problem, state: State, capacity: tuple[int, ...]) -> State:
+    def begin(self, problem: Problem, state: State, capacity: Capacity) -> State:
         if self.graph != "learned" and problem.has_structure:
             return state
         return state._replace(walk=state.walk._replace(graph=LearnedGraph.empty(problem.size)))

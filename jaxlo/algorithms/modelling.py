@@ -161,7 +161,7 @@ class Modelling:
         complete = jnp.bool_(True)
         if problem.gene_bits == 1:
             counted = load(model.counted, source.counts)
-            last = jnp.minimum((counted >> 6) + _BLOCKS_COUNTED_PER_STEP, (total + 63) >> 6)
+            last = jnp.minimum((counted >> 6) + _BLOCKS_COUNTED_PER_STEP, bits.page_count(total))
             complete = last * bits.WORD >= total
             model = model._replace(
                 counts=loops.for_range(counted >> 6, last, count_page, model.counts),

@@ -173,10 +173,8 @@ def _cut_and_splice(first: Partial, second: Partial, key: Array) -> Partial:
 def _mutated(problem: Problem, child: Partial, template: Array, key: Array) -> Partial:
     """One slot, or a new one at the end, gets a random gene with a value the template lacks."""
     slot_key, gene_key, value_key = rng.split(key, 3)
-    slot, gene = (
-        rng.below(slot_key, jnp.minimum(child.length + 1, len(child.genes))),
-        rng.below(gene_key, problem.size),
-    )
+    slot = rng.below(slot_key, jnp.minimum(child.length + 1, len(child.genes)))
+    gene = rng.below(gene_key, problem.size)
     here = jnp.arange(len(child.genes)) == slot
     return Partial(
         jnp.where(here, gene, child.genes),

@@ -13,6 +13,7 @@ from jax import Array
 from jaxlo import loops, rng
 from jaxlo.algorithms.base import Algorithm, Capacity
 from jaxlo.algorithms.modelling import Model, Modelling, Source
+from jaxlo.algorithms.pyramid import FIRST_LEVELS, grown_pyramid
 from jaxlo.ledger import Ledger
 from jaxlo.linkage.family import Family
 from jaxlo.loops import load, store
@@ -22,10 +23,9 @@ from jaxlo.operators.donors import Donors
 from jaxlo.operators.mixing import Mixing, optimal_mixing
 from jaxlo.operators.pools import Pools, first_blocks
 from jaxlo.operators.register import Register
-from jaxlo.operators.start import random_or_initial
+from jaxlo.operators.start import given_starts, random_or_initial
 from jaxlo.problems.base import Problem
 
-_FIRST_LEVELS = 32
 _CLIMBING = -1  # in place of a level
 _MODELLING = Modelling("tree", normalised=True, filtered=True, threshold=None, tournament=False)
 _MIXING = Mixing(random_order=False, strict_elitist=False)
@@ -75,7 +75,7 @@ class P3(Algorithm):
             solution=Cohort.empty(problem.words, 1),
             climb=Climb.new(1),
             rises=jnp.bool_(False),
-            initial=jnp.zeros((0, problem.size), jnp.uint8) if initial is None else initial,
+            initial=given_starts(problem, initial),
             created=jnp.int32(0),
         )
 
@@ -94,13 +94,13 @@ class P3(Algorithm):
 
     def capacity(self, problem: Problem) -> Capacity:
         """Blocks of 64 solutions, and levels."""
-        return first_blocks(problem.words), _FIRST_LEVELS
+        return first_blocks(problem.words), FIRST_LEVELS
 
     def full(self, state: State) -> Array:
         return jnp.stack([state.pools.are_full, state.level + 1 >= len(state.modelled)])
 
     def grown(self, capacity: Capacity, full: tuple[bool, ...]) -> Capacity:
-        return capacity[0] * (8 if full[0] else 1), capacity[1] * (2 if full[1] else 1)
+        return grown_pyramid(capacity, full)
 
     def essentials(self, state: Any) -> State:
         return state._replace(

@@ -17,7 +17,7 @@ from jaxlo.ledger import Ledger, Stop
 from jaxlo.linkage.colouring import Subsets, colour
 from jaxlo.loops import gather, load, store
 from jaxlo.operators.parallel import parallel_mixing
-from jaxlo.operators.start import random_or_initial
+from jaxlo.operators.start import given_starts, random_or_initial
 from jaxlo.problems.base import Problem
 
 
@@ -56,7 +56,7 @@ class ParallelGOMEA(Algorithm):
         capacity: Capacity | None = None,
     ) -> State:
         start_key, key = rng.split(rng.as_key(key))
-        initial = jnp.zeros((0, problem.size), jnp.uint8) if initial is None else initial
+        initial = given_starts(problem, initial)
         genes, members = (
             jnp.arange(m, dtype=jnp.int32) for m in (problem.size, self.population_size)
         )
@@ -109,10 +109,8 @@ def _evaluate(problem: Problem, state: State) -> State:
 def _mix(problem: Problem, state: State) -> State:
     Mixed = tuple[Array, Array, Ledger]
     keys = rng.fold(rng.fold(state.key, 2 + state.member), state.subsets.owners)
-    places = rng.below(keys, len(state.scores)).astype(jnp.int64) * problem.size + jnp.arange(
-        problem.size
-    )
-    donated = gather(state.population.reshape(-1), places)
+    donors = rng.below(keys, len(state.scores)).astype(jnp.int64)
+    donated = gather(state.population.reshape(-1), donors * problem.size + jnp.arange(problem.size))
 
     def mix_colour(turn: Array, mixed: Mixed) -> Mixed:
         offer = jnp.where(state.colours == turn, donated, mixed[0])

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlo import loops
+from jaxlo.algorithms.base import Capacity
 from jaxlo.algorithms.scheme import Round
 from jaxlo.ledger import Ledger
 from jaxlo.operators.cohort import Individual
@@ -16,6 +17,7 @@ from jaxlo.problems.base import Problem
 
 # Pools 0 and 1 take turns to hold the individuals that are climbing the pyramid.
 _LEVEL_0 = 2
+FIRST_LEVELS = 32
 
 
 class Notes(NamedTuple):
@@ -33,9 +35,8 @@ class Pyramid:
         return _LEVEL_0 + levels
 
     def start(self, blocks: int) -> tuple[Notes, Round]:
-        return Notes(jnp.int32(1), jnp.bool_(False), Register.empty(blocks)), Round.of_creation(
-            1, 0
-        )
+        notes = Notes(jnp.int32(1), jnp.bool_(False), Register.empty(blocks))
+        return notes, Round.of_creation(1, 0)
 
     def admit(
         self, problem: Problem, notes: Notes, pools: Pools, round_: Round, individual: Individual
@@ -69,3 +70,8 @@ class Pyramid:
 def next_level(round_: Round) -> Array:
     """int32 []: the level that the round's results may join."""
     return jnp.where(round_.creating, 0, round_.donors - _LEVEL_0 + 1)
+
+
+def grown_pyramid(capacity: Capacity, full: tuple[bool, ...]) -> Capacity:
+    """Blocks and levels. A level has n² pair counts, so levels only double."""
+    return capacity[0] * (8 if full[0] else 1), capacity[1] * (2 if full[1] else 1)

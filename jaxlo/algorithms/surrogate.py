@@ -60,10 +60,8 @@ class Surrogate(Volunteer):
         capacity: Capacity | None = None,
     ) -> State:
         order_key, key = rng.split(rng.as_key(key))
-        model, none = (
-            Polynomial.zero(problem.size, _room(problem)),
-            jnp.zeros(problem.words, jnp.uint64),
-        )
+        model = Polynomial.zero(problem.size, _room(problem))
+        none = jnp.zeros(problem.words, jnp.uint64)
         shapes = jax.eval_shape(self.search.init, model, key)
         return State(
             ledger=Ledger.open(problem) if ledger is None else ledger,

@@ -38,6 +38,11 @@ def replacing(path: Path, keep_previous: bool = False) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
+def too_new(path: Path, version: int, newest: int) -> FileError:
+    limit = f"this jaxlo reads up to {newest}"
+    return FileError(f"{path}: the format's version is {version}, and {limit}; upgrade it")
+
+
 def previous(path: Path) -> Path:
     return path.with_suffix(f".previous{path.suffix}")
 
@@ -68,10 +73,7 @@ def read(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], dict[str, 
             if header["format"] != kind:
                 raise FileError(f"{path}: this is a {header['format']}, not a {kind}")
             if header["version"] > newest:
-                raise FileError(
-                    f"{path}: the format's version is {header['version']}, and this jaxlo reads up "
-                    f"to {newest}; upgrade it"
-                )
+                raise too_new(path, header["version"], newest)
             for name in header["arrays"]:
                 with archive.open(f"{name}.npy") as member:
                     arrays[name] = np.lib.format.read_array(member, allow_pickle=False)

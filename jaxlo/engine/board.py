@@ -36,12 +36,8 @@ class Record:
     def absorb(self, report: Report) -> None:
         counters = report.counters
         self.best_score, self.best_solution = counters.best_score, report.best_solution
-        self.evaluations, self.nans, self.stop = (
-            counters.evaluations,
-            counters.nans,
-            Stop(counters.stop),
-        )
-        self.statistics = report.statistics
+        self.evaluations, self.nans = counters.evaluations, counters.nans
+        self.stop, self.statistics = Stop(counters.stop), report.statistics
         if counters.improvements:
             self.history.append(report.history)
 

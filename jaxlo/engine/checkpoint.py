@@ -50,9 +50,8 @@ class Checkpoint:
             solutions=[arrays["solutions"]] if "solutions" in arrays else [],
         )
         state = {name[len("state") :]: a for name, a in arrays.items() if name.startswith("state")}
-        return cls(record, tuple(header["capacity"]), state, arrays["journal"].tolist()), header[
-            "about"
-        ]
+        checkpoint = cls(record, tuple(header["capacity"]), state, arrays["journal"].tolist())
+        return checkpoint, header["about"]
 
     def fits(self, shapes: Any) -> bool:
         """Whether its state has this form. An algorithm's may differ between releases."""

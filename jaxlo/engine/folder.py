@@ -18,7 +18,7 @@ from jaxlo.engine.checkpoint import Checkpoint
 from jaxlo.engine.csv_files import write_csv
 from jaxlo.engine.job import Job
 from jaxlo.engine.result import Result, collect
-from jaxlo.errors import FileError
+from jaxlo.errors import FileError, InputError
 from jaxlo.ledger import Stop
 from jaxlo.problems.function import Function
 from jaxlo.problems.host import HostFunction
@@ -51,8 +51,11 @@ class Timer:
 
 
 @contextlib.contextmanager
-def claimed(path: Path) -> Iterator[None]:
+def claimed(out: str | os.PathLike[str]) -> Iterator[Path]:
     """Make the folder, and keep other processes out of it. The lock dies with this process."""
+    if not isinstance(out, str | os.PathLike):
+        raise InputError(f"out must be a folder's path, not {out!r}")
+    path = Path(out)
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock = (path / ".lock").open("ab")
@@ -67,7 +70,7 @@ def claimed(path: Path) -> Iterator[None]:
             raise FileError(f"{path}: another process is working in this folder") from None
         except (ImportError, OSError):  # Windows, and some network file systems
             pass
-        yield
+        yield path
 
 
 class Folder:

@@ -40,11 +40,9 @@ class HostedRun:
         """To a later state, which makes the journal up to it needless."""
         caller = self._caller
         caller.journal = checkpoint.journal = self._checkpoint.journal[caller.answered :]
-        self._checkpoint, self._before, caller.answered = (
-            checkpoint,
-            self._before + caller.answered,
-            0,
-        )
+        self._checkpoint = checkpoint
+        self._before += caller.answered
+        caller.answered = 0
 
     def _before_call(self) -> None:
         board = self._board

@@ -1,8 +1,6 @@
 """One call of `solve`, checked: what each run is given."""
 
 import dataclasses
-import math
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxlo import rng
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.algorithms.presets import preset
-from jaxlo.errors import InputError, check_choice, whole_number
+from jaxlo.errors import InputError, check_choice, is_number, whole_number
 from jaxlo.operators.gradient import gradient_start
 from jaxlo.problems.base import Problem
 from jaxlo.problems.host import HostFunction
@@ -119,10 +117,6 @@ def signature(tree: Any) -> tuple[Any, ...]:
     """All that a compiled program depends on in a pytree of arrays."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)
 
 
 def _checked_problems(given: Any) -> tuple[Problem, ...]:

@@ -10,20 +10,26 @@ from jaxlo.engine.board import Board, Record
 
 
 @contextmanager
-def progress_bar(shown: bool | None) -> Iterator[Callable[[Board], None]]:
-    """Gives the function that redraws the bar. With None, only a terminal gets one."""
+def bar(shown: bool | None, status: str) -> Iterator[Callable[[float, str], None] | None]:
+    """Gives `draw(share done, status)`, or None for no bar. By default only a terminal gets one."""
     console = Console(stderr=True)
     if not (console.is_terminal if shown is None else shown):
-        yield lambda board: None
+        yield None
         return
-    columns = (BarColumn(bar_width=20), TimeElapsedColumn(), TextColumn("{task.description}"))
+    text = TextColumn("{task.description}", markup=False)
+    columns = (BarColumn(bar_width=20), TimeElapsedColumn(), text)
     with Progress(
         *columns, console=console, transient=console.is_terminal, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task("compiling", total=None)
-        yield lambda board: bar.update(
-            task, total=1, completed=_share_done(board), description=_status(board)
-        )
+    ) as drawn:
+        task = drawn.add_task(status, total=None)
+        yield lambda share, status: drawn.update(task, total=1, completed=share, description=status)
+
+
+@contextmanager
+def progress_bar(shown: bool | None) -> Iterator[Callable[[Board], None]]:
+    """Gives the function that redraws the bar of one call of `solve`."""
+    with bar(shown, "compiling") as draw:
+        yield lambda board: draw(_share_done(board), _status(board)) if draw else None
 
 
 def _share_done(board: Board) -> float:

@@ -87,9 +87,9 @@ def collect(board: Board, records: list[Record], mode: str, about: dict[str, Any
     values = np.array([history.values[-1] for history in histories])
     solutions = np.array([record.best_solution for record in records], np.uint8)
     feasible = np.array([job.problem(run).feasible(x) for run, x in enumerate(solutions)])
-    merit = np.array([record.best_score for record in records])
+    merits = np.array([record.best_score for record in records])
     if len(job.problems) > 1:  # each instance has a scale of its own
-        merit = np.nan_to_num(job.problems[0].units.sign * values, nan=-np.inf)
+        merits = job.problems[0].units.sign * values
     return Result(
         best_value=values,
         best_solution=solutions,
@@ -100,7 +100,7 @@ def collect(board: Board, records: list[Record], mode: str, about: dict[str, Any
         stop=np.array([record.stop.name.lower() for record in records]),
         history=tuple(histories),
         routes=_routes(job, solutions),
-        best_run=int(np.lexsort((-merit, ~feasible))[0]),
+        best_run=best_of(merits, feasible),
         algorithm=job.algorithm,
         mode=mode,
         compile_seconds=board.compile_seconds,
@@ -114,11 +114,11 @@ def collect(board: Board, records: list[Record], mode: str, about: dict[str, Any
     )
 
 
+def best_of(merits: np.ndarray, feasible: np.ndarray) -> int:
+    """Of runs [runs], the first feasible one with the highest merit. NaN is the lowest."""
+    return int(np.lexsort((-merits, ~feasible))[0])
+
+
 def _routes(job: Job, solutions: np.ndarray) -> tuple[list[list[int | str]], ...] | None:
-    problems = map(job.problem, range(len(solutions)))
-    return (
-        tuple(
-            p.routes(x) for p, x in zip(problems, solutions, strict=True) if isinstance(p, Routing)
-        )
-        or None
-    )
+    pairs = zip(map(job.problem, range(len(solutions))), solutions, strict=True)
+    return tuple(p.routes(x) for p, x in pairs if isinstance(p, Routing)) or None

@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,12 +21,12 @@ from jaxlo.engine import memory
 from jaxlo.engine.about import describe
 from jaxlo.engine.board import Board
 from jaxlo.engine.folder import Folder, claimed
-from jaxlo.engine.job import Job, is_number, make_job
+from jaxlo.engine.job import Job, make_job
 from jaxlo.engine.layout import Layout
 from jaxlo.engine.progress import progress_bar
 from jaxlo.engine.result import Result, collect
 from jaxlo.engine.worker import Worker
-from jaxlo.errors import InputError, check_choice
+from jaxlo.errors import InputError, check_choice, is_number
 from jaxlo.problems.base import Problem
 
 _MOST_LANES = {"cpu": 64}
@@ -92,10 +91,8 @@ def solve(
         if resume:
             raise InputError("resume needs the folder to resume, as out (--out)")
         return _run(job, mode, progress, None, time_limit is None)
-    if not isinstance(out, str | os.PathLike):
-        raise InputError(f"out must be a folder's path, not {out!r}")
-    with claimed(Path(out)):
-        folder = Folder(Path(out), job, checkpoint_seconds, trust_function)
+    with claimed(out) as path:
+        folder = Folder(path, job, checkpoint_seconds, trust_function)
         folder.open(resume, keeps_limits=max_evaluations is None and time_limit is None)
         return _run(folder.job, mode, progress, folder, time_limit is None and folder.job is job)
 

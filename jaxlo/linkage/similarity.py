@@ -86,7 +86,7 @@ def from_members(
             return counts + bits.popcount(left[:, None] & right[None, :])
 
         counts = loops.for_range(
-            0, (total + 63) >> 6, add_block, jnp.zeros((size, size), jnp.int32)
+            0, bits.page_count(total), add_block, jnp.zeros((size, size), jnp.int32)
         )
         return sums + gather(both_tables, counts + jnp.where(by_cell, 0, most + 1))
 

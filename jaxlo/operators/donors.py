@@ -22,9 +22,8 @@ _SEARCHING, _UNWANTED = -1, -2  # in place of a donor's slot
 class Donors(NamedTuple):
     pools: Pools
     pool: Array  # int32 []
-    first: (
-        Array  # int32 []: lane i is member first + i and no donor to itself; else the pool's size
-    )
+    # int32 []: lane i is member first + i and no donor to itself; else the pool's size
+    first: Array
 
     def contested(self, genomes: Array) -> Array:
         """uint64 [words, lanes]: the bits in which some member differs from a lane."""
@@ -50,7 +49,7 @@ def find_donors(
     """
     pools, pool, first = donors
     size, lanes = pools.size(pool), jnp.arange(len(wanted), dtype=jnp.int32)
-    pages, first_page = (size + 63) >> 6, rng.below(rng.fold(key, WORD), size) >> 6
+    pages, first_page = bits.page_count(size), rng.below(rng.fold(key, WORD), size) >> 6
     keys = rng.fold(key, lanes)
 
     def search_page(visit: Array, slots: Array) -> Array:

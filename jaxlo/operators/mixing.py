@@ -82,10 +82,8 @@ def _force_improvement(
     problem: Problem, offspring: _Offspring, family: Family, settings: Mixing, key: Array
 ) -> _Offspring:
     """Each unchanged lane takes the first subset of the elitist that improves it, or else all."""
-    elitist, best = (
-        problem.pack(offspring.ledger.best_solution)[:, None],
-        offspring.ledger.kept_score,
-    )
+    elitist = problem.pack(offspring.ledger.best_solution)[:, None]
+    best = offspring.ledger.kept_score
 
     def differences(offspring: _Offspring) -> Array:
         return jnp.where(offspring.changed[None, :], bits.NONE, offspring.cohort.genomes ^ elitist)

@@ -56,7 +56,7 @@ class Members(NamedTuple):
         return loops.for_range(0, self.pools.size(pool), add, (jnp.float64(0), jnp.bool_(True)))
 
     def _pages(self, pool: Array) -> Array:
-        return (self.pools.size(pool) + 63) >> 6
+        return bits.page_count(self.pools.size(pool))
 
     def _page(self, array: Array, pool: Array, page: Array) -> tuple[Array, Array]:
         present = page * WORD + jnp.arange(WORD, dtype=jnp.int32) < self.pools.size(pool)
@@ -126,7 +126,7 @@ def restricted_mixing(
             return store(found[0], page, after), found[1] | (after != 0)
 
         supply, supplied = loops.for_range(
-            0, (size + 63) >> 6, narrow, (mask.supply, jnp.bool_(False))
+            0, bits.page_count(size), narrow, (mask.supply, jnp.bool_(False))
         )
         return mask._replace(supply=supply), supplied
 

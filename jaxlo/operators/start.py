@@ -27,6 +27,11 @@ def first_evaluations(
     return loops.for_range(0, len(starts), evaluate, ledger, proceed=lambda ledger: ledger.running)
 
 
+def given_starts(problem: Problem, initial: Array | None) -> Array:
+    """uint8 [k, n], where k may be 0."""
+    return jnp.zeros((0, problem.size), jnp.uint8) if initial is None else initial
+
+
 def random_or_initial(problem: Problem, initial: Array, numbers: Array, key: Array) -> Array:
     """uint8 [lanes, n]: the initial solutions with these numbers, and past the last random ones."""
     solutions = rng.solution(rng.fold(key, jnp.arange(len(numbers))), problem.alphabet)

@@ -46,10 +46,8 @@ def mutated(problem: Problem, genomes: Array, keys: Array) -> Array:
         is_new = (left > 0) & ~bits.any_set(masks & chosen)
         change = masks = jnp.where(is_new[None, :], masks, bits.NONE)
         if not problem.binary:
-            shifts, alphabets = (
-                ((genes * width) & 63).astype(jnp.uint64),
-                gather(problem.alphabet, genes),
-            )
+            shifts = ((genes * width) & 63).astype(jnp.uint64)
+            alphabets = gather(problem.alphabet, genes)
             old = (bits.union(genomes & masks) >> shifts).astype(jnp.int32)
             new = (old + 1 + rng.below(value_keys, alphabets - 1)) % alphabets
             change = masks & ((old ^ new).astype(jnp.uint64) << shifts)[None, :]

@@ -2,11 +2,10 @@
 
 import dataclasses
 import math
-import numbers
 
 import numpy as np
 
-from jaxlo.errors import InputError, check_choice, whole_number
+from jaxlo.errors import InputError, check_choice, is_number, whole_number
 from jaxlo.problems.additive import fields_of
 from jaxlo.problems.base import Problem
 from jaxlo.problems.hiff import hierarchy
@@ -87,7 +86,7 @@ def unitation_trap(
     """One trap over all genes: from a at no ones down to 0 at z ones (n - 2), and up to 1."""
     genes = places(whole_number("n", n, 3), shuffle)
     z = whole_number("z", n - 2 if z is None else z, 1, n - 1)
-    if isinstance(a, bool) or not isinstance(a, numbers.Real) or not 0 <= a <= 1:
+    if not is_number(a) or not 0 <= a <= 1:
         raise InputError(f"a must be a number from 0 to 1, not {a!r}")
     values = [a * ((z - u) / z) if u <= z else (u - z) / (n - z) for u in range(n + 1)]
     return UnitationTrap(**fields_of(from_unitation([(genes[None], values)], n))).replace(

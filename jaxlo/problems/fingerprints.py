@@ -43,10 +43,8 @@ def _parts(value: Any, module: str | None, depth: int) -> Iterable[Any]:
     elif isinstance(value, list | tuple | dict):
         inner = value.items() if isinstance(value, dict) else value
     elif isinstance(value, functools.partial):
-        module, inner = (
-            getattr(value.func, "__module__", None),
-            (value.func, value.args, value.keywords),
-        )
+        module = getattr(value.func, "__module__", None)
+        inner = (value.func, value.args, value.keywords)
     elif isinstance(value, types.MethodType):
         inner = (value.__func__, getattr(value.__self__, "__dict__", None))
     elif isinstance(value, types.FunctionType):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlo.errors import InputError, whole_number
+from jaxlo.errors import InputError, switch, whole_number
 from jaxlo.problems.base import Problem
 from jaxlo.problems.benchmarks import concatenated, generator, places
 from jaxlo.problems.leading_blocks import leading_blocks
@@ -31,9 +31,7 @@ def bimtrap(
     n: int, k: int = 10, noised: bool = False, step: int | None = None, shuffle: int | None = None
 ) -> Problem:
     """Bimodal traps of k genes, one every `step` genes (k by default), wrapping around."""
-    if not isinstance(noised, bool):
-        raise InputError(f"noised must be true or false, not {noised!r}")
-    if noised and k != 10:
+    if switch("noised", noised) and k != 10:
         raise InputError(f"the noised trap is defined for k=10 only, not {k}")
     return concatenated(
         _NOISED if noised else _bimodal_trap(k), n, k if step is None else step, shuffle

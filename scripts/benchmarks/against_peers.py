@@ -46,10 +46,8 @@ def large(options: Namespace) -> None:
 def library(options: Namespace) -> None:
     """The gomea library in each of its settings, against jaxlo with the same knowledge."""
     runs = options.runs or 8
-    trap, torus = (
-        Case("trap:n=640", 640, options.shared),
-        Case("instances/maxcut/torus-400.txt", 2360, options.shared),
-    )
+    trap = Case("trap:n=640", 640, options.shared)
+    torus = Case("instances/maxcut/torus-400.txt", 2360, options.shared)
     blocks = [range(start, start + 5) for start in range(0, 640, 5)]
     header("Problem", "Knowledge", "gomea, s", "Solved", "jaxlo, s", "Compile, s", "Ratio")
     for case in (trap, torus):

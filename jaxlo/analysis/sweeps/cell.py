@@ -10,7 +10,7 @@ import numpy as np
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.analysis.bisection import bisect, check_bisectable
 from jaxlo.engine.job import signature
-from jaxlo.engine.result import Result
+from jaxlo.engine.result import Result, best_of
 from jaxlo.engine.solve import solve
 from jaxlo.formats.specs import from_spec
 from jaxlo.problems.base import Problem
@@ -93,14 +93,13 @@ def _joined(parts: list[Result], runs: int, sign: int) -> Result:
     arrays: dict[str, Any] = {
         name: np.concatenate([getattr(p, name) for p in parts]) for name in _PER_RUN
     }
-    merits = np.nan_to_num(sign * arrays["best_value"], nan=-np.inf)
     problems = [entry for part in parts for entry in part.about["problems"] * runs]
     return dataclasses.replace(
         first,
         **arrays,
         history=tuple(history for part in parts for history in part.history),
         routes=first.routes and tuple(routes for part in parts for routes in part.routes or ()),
-        best_run=int(np.lexsort((-merits, ~arrays["feasible"]))[0]),
+        best_run=best_of(sign * arrays["best_value"], arrays["feasible"]),
         compile_seconds=sum(part.compile_seconds for part in parts),
         search_seconds=sum(part.search_seconds for part in parts),
         statistics={n: np.concatenate([p.statistics[n] for p in parts]) for n in first.statistics},

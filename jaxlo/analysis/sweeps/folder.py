@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxlo.analysis.sweeps.report import Cell, Sweep
-from jaxlo.engine.archive import DamagedError, replacing
+from jaxlo.engine.archive import DamagedError, replacing, too_new
 from jaxlo.engine.result import Result
 from jaxlo.engine.result_file import load_result, write_result
 from jaxlo.errors import FileError
@@ -85,10 +85,7 @@ def _listed(folder: Path) -> list[Cell]:
             f"{path}: damaged, or not a {FORMAT} ({error}). Delete it, and run the sweep again: "
             "it keeps its finished cells"
         ) from error
-    raise FileError(
-        f"{path}: the format's version is {manifest['version']}, and this jaxlo reads up to "
-        f"{VERSION}; upgrade it"
-    )
+    raise too_new(path, manifest["version"], VERSION)
 
 
 def _files(folder: Path, cell: Cell) -> tuple[Path, Path]:

@@ -17,7 +17,7 @@ from jaxlo.analysis.bisection import LARGEST_POPULATION, check_bisectable
 from jaxlo.analysis.sweeps.cell import Task
 from jaxlo.analysis.sweeps.report import Cell
 from jaxlo.engine.job import check_limits
-from jaxlo.errors import FileError, InputError, check_choice, whole_number
+from jaxlo.errors import FileError, InputError, check_choice, switch, whole_number
 from jaxlo.formats.decoding import read_text
 from jaxlo.formats.load import load
 from jaxlo.formats.specs import GENERATORS, from_spec, parse_assignments
@@ -117,7 +117,7 @@ def _columns(entry: Mapping[str, Any]) -> Iterator[_Column]:
     names, initial, largest = _axis(entry, "name"), entry.get("initial"), None
     if initial is not None:
         check_choice("initial", initial, ("gradient",))
-    if _switch("bisect", entry.get("bisect", False)):
+    if switch("bisect", entry.get("bisect", False)):
         largest = whole_number(
             "largest_population", entry.get("largest_population", LARGEST_POPULATION), 2
         )
@@ -170,10 +170,8 @@ def _spec_rows(entry: Mapping[str, Any], shared: dict[str, Any]) -> Iterator[_Ro
             count = whole_number("instances", entry["instances"], 1, _MOST_INSTANCES)
             instances = [_spec(kind, given | {"seed": seed}) for seed in range(count)]
         size = from_spec(instances[0]).size
-        label, family = (
-            _spec(kind, given),
-            _spec(kind, {k: v for k, v in given.items() if k != "n"}),
-        )
+        label = _spec(kind, given)
+        family = _spec(kind, {key: value for key, value in given.items() if key != "n"})
         if "label" in entry:
             others = _assignments({key: value for key, value in varied.items() if key != "n"})
             family = " ".join([_label(entry), *[spec] * (len(specs) > 1), *others])
@@ -210,7 +208,7 @@ def _checked(shared: dict[str, Any]) -> dict[str, Any]:
         "seed": whole_number("seed", shared["seed"], 0),
         "max_evaluations": None if budget is None else whole_number("max_evaluations", budget, 1),
         "time_limit": seconds and float(seconds),
-        **{key: _switch(key, shared[key]) for key in ("stop_at_optimum", "record_solutions")},
+        **{key: switch(key, shared[key]) for key in ("stop_at_optimum", "record_solutions")},
     }
 
 
@@ -258,12 +256,6 @@ def _check_keys(
 def _check_count(cells: int) -> None:
     if cells > _MOST_CELLS:
         raise InputError(f"a sweep may have {_MOST_CELLS:,} cells")
-
-
-def _switch(name: str, value: Any) -> bool:
-    if not isinstance(value, bool):
-        raise InputError(f"{name} must be true or false, not {value!r}")
-    return value
 
 
 def _label(entry: Mapping[str, Any]) -> str:

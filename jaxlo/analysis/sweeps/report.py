@@ -20,6 +20,8 @@ from jaxlo.engine.result import Result
 from jaxlo.errors import InputError, check_choice
 
 PLOTS = ("convergence", "scalability", "run-times")
+_COUNTS = ("problem", "algorithm", "runs", "solved")
+_SUMMARY = (*_COUNTS, "evaluations", "low", "high", "ert", "value", "population")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,39 +91,8 @@ class Sweep:
 
     def summary(self) -> Table:
         """A row for each finished cell. "low" and "high" bound the median evaluations, at 95%."""
-        rows = []
-        for cell in self.cells:
-            if result := cell.result:
-                times = run_times(result)
-                median, low, high = median_interval(times)
-                bisected = result.about.get("bisection", {}).get("population_size")
-                counts = (len(times), int(np.isfinite(times).sum()))
-                means = (expected_running_time(result), float(cell.values("value").mean()))
-                rows.append(
-                    (
-                        cell.problem,
-                        cell.algorithm,
-                        *counts,
-                        median,
-                        max(low, 1),
-                        high,
-                        *means,
-                        bisected,
-                    )
-                )
-        header = (
-            "problem",
-            "algorithm",
-            "runs",
-            "solved",
-            "evaluations",
-            "low",
-            "high",
-            "ert",
-            "value",
-            "population",
-        )
-        columns = Table.of_rows(header, rows).columns
+        rows = [_summary_row(cell, cell.result) for cell in self.cells if cell.result]
+        columns = Table.of_rows(_SUMMARY, rows).columns
         if not any(columns["population"]):
             del columns["population"]
         return Table(columns)
@@ -213,6 +184,15 @@ class Sweep:
     def _grid(self, entry: Callable[[Cell], Any]) -> Table:
         rows = zip(self.problems, self._matrix(entry), strict=True)
         return Table.of_rows(("problem", *self.algorithms), [(name, *row) for name, row in rows])
+
+
+def _summary_row(cell: Cell, result: Result) -> tuple[Any, ...]:
+    times = run_times(result)
+    median, low, high = median_interval(times)
+    counts = (cell.problem, cell.algorithm, len(times), int(np.isfinite(times).sum()))
+    means = (expected_running_time(result), float(cell.values("value").mean()))
+    bisected = result.about.get("bisection", {}).get("population_size")
+    return (*counts, median, max(low, 1), high, *means, bisected)
 
 
 def _mean(values: np.ndarray) -> float:

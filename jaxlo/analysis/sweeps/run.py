@@ -9,16 +9,14 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
 from jaxlo.analysis.sweeps import folder
 from jaxlo.analysis.sweeps.cell import Task, outcome_of
 from jaxlo.analysis.sweeps.cluster import on_cluster
 from jaxlo.analysis.sweeps.plan import planned
 from jaxlo.analysis.sweeps.report import Cell, Sweep
 from jaxlo.engine.folder import claimed
-from jaxlo.errors import FileError, InputError
+from jaxlo.engine.progress import bar
+from jaxlo.errors import FileError
 
 _log = logging.getLogger("jaxlo")
 
@@ -41,10 +39,8 @@ def sweep(
 
     A cell that fails has an `error`, and is tried again by the next call.
     """
-    if not isinstance(out, str | os.PathLike):
-        raise InputError(f"out must be a folder's path, not {out!r}")
-    path, pairs = Path(out), planned(plan)
-    with claimed(path):
+    pairs = planned(plan)
+    with claimed(out) as path:
         with _writing(path):
             folder.begin(path, [cell for cell, _ in pairs])
         cells = [folder.with_stored(path, cell) for cell, _ in pairs]
@@ -87,15 +83,7 @@ def _run(
 @contextlib.contextmanager
 def _reporter(total: int, shown: bool | None) -> Iterator[Callable[[Cell], None]]:
     """A bar, or else a line in the log for each cell. The time left assumes cells of equal cost."""
-    console, began, done = Console(stderr=True), time.monotonic(), 0
-    has_bar = console.is_terminal if shown is None else shown
-    columns = (
-        BarColumn(bar_width=20),
-        TimeElapsedColumn(),
-        TextColumn("{task.description}", markup=False),
-    )
-    bar = Progress(*columns, console=console, transient=console.is_terminal, redirect_stdout=False)
-    task = bar.add_task(f"0/{total} cells", total=total)
+    began, done = time.monotonic(), 0
 
     def report(cell: Cell) -> None:
         nonlocal done
@@ -105,11 +93,12 @@ def _reporter(total: int, shown: bool | None) -> Iterator[Callable[[Cell], None]
         status = (
             f"{done}/{total} cells, about {left} left; {cell.algorithm} on {cell.problem}: {ending}"
         )
-        bar.update(task, completed=done, description=status)
-        if not has_bar:
+        if draw:
+            draw(done / total, status)
+        else:
             _log.info("%s", status)
 
-    with bar if has_bar else contextlib.nullcontext():
+    with bar(shown, f"0/{total} cells") as draw:
         yield report
 
 
