@@ -10,12 +10,12 @@ import typer
 from typer import Argument, Option
 
 import jaxlo
-from jaxlo.cli import options
+from jaxlo.cli import hop_command, inputs, options
 from jaxlo.errors import InputError, check_choice
 
 _KINDS = ("convergence", "scalability", "run-times", "linkage", "hops")
 _CLIMBS, _TRIES_PER_MOVE = 500, 3  # for the local optima whose linkage is drawn
-_HOP_BUDGET = 10**6
+_HOP_BUDGET = "1e6"
 
 
 def sweep(
@@ -79,19 +79,14 @@ def plot(
 
 def _drawn_problem(kind: str, problem: Any) -> Any:
     from jaxlo.analysis import plots
-    from jaxlo.cli import cache
 
-    cache.keep_compiled_programs()
-    if kind == "linkage":
-        plots.check_genes(problem.size)
-        budget = _TRIES_PER_MOVE * int((problem.alphabet - 1).sum())
-        climbs = jaxlo.solve(problem, "ils", runs=_CLIMBS, max_evaluations=budget)
-        return plots.plot_linkage(climbs.best_solution)
-    name = "ils-sll" if problem.binary else "muppets"
-    result = jaxlo.solve(problem, name, max_evaluations=_HOP_BUDGET, record_solutions=True)
-    solutions: Any = result.history[0].solutions
-    solutions = jaxlo.analysis.whole_climbs(solutions) if problem.binary else solutions
-    return plots.plot_hops(jaxlo.analysis.hops(problem, solutions), f"{problem.name}, {name}")
+    if kind == "hops":
+        name, _, report = hop_command.traced_run(problem, None, None, _HOP_BUDGET, None)
+        return plots.plot_hops(report.hops, f"{problem.name}, {name}")
+    plots.check_genes(problem.size)
+    budget = _TRIES_PER_MOVE * int((problem.alphabet - 1).sum())
+    climbs = inputs.search(problem, "ils", str(budget), None, runs=_CLIMBS)
+    return plots.plot_linkage(climbs.best_solution)
 
 
 def _as_sweep(paths: list[Path]) -> Any:

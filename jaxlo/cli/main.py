@@ -1,16 +1,16 @@
-"""The commands and their options. Each imports JAX only when it runs, so that --help is instant."""
+"""The entry point, `solve`, `evaluate` and `list`. Imports of JAX wait, so --help is instant."""
 
 import contextlib
 import gc
 import logging
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import jaxlo
-from jaxlo.cli import experiments, options
+from jaxlo.cli import experiments, hop_command, inputs, options
 from jaxlo.errors import InputError
 
 app = typer.Typer(
@@ -79,13 +79,13 @@ def solve(
     """Optimise a problem. Ctrl-C prints what has been found."""
     from jaxlo.cli import output
 
-    instance = _load(
+    instance = inputs.load(
         problem, file_format, capacity, maximize, size, alphabet=alphabet, host=host, batch=batch
     )
-    algorithm, chosen = _choose(algorithm, settings)
+    algorithm, chosen = inputs.choose(algorithm, settings)
     shown = output.result_json if as_json else output.result_summary
     try:
-        result = _search(
+        result = inputs.search(
             instance,
             chosen,
             max_evaluations,
@@ -132,7 +132,7 @@ def evaluate(
     from jaxlo.cli import output
     from jaxlo.formats.solutions import values_in
 
-    instance = _load(
+    instance = inputs.load(
         problem, file_format, capacity, None, size, alphabet=alphabet, host=host, batch=batch
     )
     with contextlib.redirect_stdout(sys.stderr):
@@ -140,76 +140,7 @@ def evaluate(
     print(output.values_json(instance, values) if as_json else output.values_summary(values))
 
 
-@app.command()
-def hops(
-    problem: options.Problem,
-    algorithm: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME",
-            help="By default muppets if genes are not binary; else ils-sll and, if that is stuck, "
-            "lt-gomea with the same limits.",
-        ),
-    ] = None,
-    settings: options.Settings = None,
-    seed: options.Seed = 0,
-    max_evaluations: options.Budget = None,
-    time_limit: options.Seconds = None,
-    target: options.Target = None,
-    maximize: options.Maximize = None,
-    file_format: options.Format = None,
-    capacity: options.Capacity = None,
-    size: options.Size = None,
-    alphabet: options.Alphabet = None,
-    host: options.Host = False,
-    batch: options.Batch = False,
-    plot: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Also draw the hops, into a PNG, PDF or SVG file."),
-    ] = None,
-    as_json: options.Json = False,
-) -> None:
-    """Say whether a problem is step-like, from one run."""
-    from jaxlo.analysis import plots
-    from jaxlo.analysis.hop_report import HopReport
-    from jaxlo.cli import hop_output
-
-    if plot:
-        plots.check_drawable(plot)
-    instance = _load(
-        problem, file_format, capacity, maximize, size, alphabet=alphabet, host=host, batch=batch
-    )
-    defaults = ["ils-sll", "lt-gomea"] if instance.binary else ["muppets"]
-    names = [algorithm] if algorithm else defaults[: 1 if settings else 2]
-    for name in names:
-        algorithm, chosen = _choose(name, settings)
-        result = _search(
-            instance,
-            chosen,
-            max_evaluations,
-            target,
-            seed=seed,
-            time_limit=time_limit,
-            record_solutions=True,
-        )
-        solutions = result.history[0].solutions
-        if algorithm.startswith("ils"):
-            solutions = jaxlo.analysis.whole_climbs(solutions)
-        report = HopReport.of(instance, solutions)
-        if name == names[-1] or not report.stuck or result.stop[0] in ("target", "interrupted"):
-            break
-        print(f"{algorithm} made too little progress, so {names[-1]} runs next.", file=sys.stderr)
-    assert algorithm is not None
-    if as_json:
-        print(hop_output.report_json(instance, algorithm, report))
-    else:
-        print(hop_output.report_summary(instance, algorithm, result, report))
-    if plot:
-        plots.save(plots.plot_hops(report.hops, f"{instance.name}, {algorithm}"), plot)
-    if "interrupted" in result.stop:
-        raise typer.Exit(130)
-
-
+app.command()(hop_command.hops)
 app.command()(experiments.sweep)
 app.command()(experiments.plot)
 
@@ -220,58 +151,6 @@ def list_names(as_json: options.Json = False) -> None:
     from jaxlo.cli import output
 
     print(output.catalogue_json() if as_json else output.catalogue())
-
-
-def _load(
-    problem: str,
-    file_format: str | None,
-    capacity: float | None,
-    maximize: bool | None,
-    size: int | None,
-    **for_function: Any,
-) -> Any:
-    from jaxlo.formats.script import from_script, is_script
-
-    given = {
-        key: value
-        for key, value in for_function.items()
-        if value is not None and value is not False
-    }
-    if is_script(problem):
-        if file_format is not None or capacity is not None:
-            raise InputError("only an instance file has a format or a capacity")
-        with contextlib.redirect_stdout(sys.stderr):
-            instance = from_script(problem, size, **given)
-    elif given or size is not None:
-        raise InputError(
-            f"--{next(iter(given), 'size')} is for a function, as in model.py:objective"
-        )
-    else:
-        instance = jaxlo.load(problem, file_format, capacity=capacity)
-    return instance if maximize is None else instance.toward("max" if maximize else "min")
-
-
-def _choose(name: str, settings: list[str] | None) -> tuple[str, Any]:
-    from jaxlo.algorithms.presets import with_settings
-    from jaxlo.formats.specs import parse_assignments
-
-    return with_settings(name, parse_assignments(settings or []))
-
-
-def _search(
-    problem: Any,
-    chosen: Any,
-    budget: str | None,
-    target: str | None,
-    **others: Any,
-) -> Any:
-    from jaxlo.cli import cache
-    from jaxlo.formats.specs import parse_value
-
-    most, goal = (None if text is None else parse_value(text) for text in (budget, target))
-    cache.keep_compiled_programs()
-    with contextlib.redirect_stdout(sys.stderr):  # what a function prints must not spoil --json
-        return jaxlo.solve(problem, chosen, max_evaluations=most, target=goal, **others)
 
 
 def main() -> None:
