@@ -65,6 +65,8 @@ def preset(name: str, /, **changes: Any) -> Algorithm:
     >>> preset("cgomea", population_size=64).population_size
     64
     """
+    if isinstance(name, type):
+        raise InputError(f"an algorithm is an object, as in {name.__name__}(), not its class")
     check_choice("algorithm", name, PRESETS)
     settings: Any = PRESETS[name][0]
     known = [field.name for field in dataclasses.fields(settings)]

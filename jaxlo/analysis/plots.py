@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlo import linkage, rng
-from jaxlo.analysis.statistics import median_interval, run_times
+from jaxlo.analysis.statistics import check_result, median_interval, run_times
 from jaxlo.engine.result import Result
 from jaxlo.errors import InputError
 
@@ -19,27 +19,26 @@ Results = Result | Mapping[str, Result]  # several, by their names in the legend
 _PANEL = (4.4, 3.4)  # inches
 _POINTS = 400
 _MARKERS = "osD^vP*X"
+_LINES = ("-", "--", ":", "-.")
+_MOST_LABELS_INSIDE, _LEGEND_WIDTH = 6, 2.0
 _MOST_DRAWN_GENES = 4096
 
 
 def plot_convergence(results: Results, axes: Any = None) -> Any:
     """The best value so far: the median of the runs, with bands for 25 to 75% and 5 to 95%.
 
-    A run that has ended keeps its last value.
+    A run that has ended keeps its last value. An infeasible or NaN value is infinitely bad.
     """
     axes = axes or _new_axes()
-    for label, result in _named(results).items():
+    for number, (label, result) in enumerate(_named(results).items()):
         grid = np.unique(np.geomspace(1, result.evaluations.max(), _POINTS).round())
-        found = [
-            h.values[np.searchsorted(h.evaluations, grid, "right") - 1] for h in result.history
-        ]
-        worst = -np.inf if result.about["problems"][0]["direction"] == "max" else np.inf
-        values = np.where(np.isnan(found), worst, found)
-        quantiles = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, method="nearest")
-        (line,) = axes.step(grid, quantiles[2], where="post", label=_plain(label))
-        for low, high, alpha in ((0, 4, 0.12), (1, 3, 0.25)):
+        values = [_best_so_far(result, run, grid) for run in range(len(result.stop))]
+        (line,) = axes.step(grid, np.median(values, axis=0), where="post", **_style(number, label))
+        for share, alpha in ((0.05, 0.12), (0.25, 0.25)):
+            low, high = np.quantile(values, [share, 1 - share], axis=0, method="nearest")
             band = {"color": line.get_color(), "alpha": alpha, "linewidth": 0}
-            axes.fill_between(grid, quantiles[low], quantiles[high], step="post", **band)
+            axes.fill_between(grid, low, high, step="post", **band)
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     return _finished(axes, xlabel="Evaluations", ylabel="Best value", xscale="log")
 
 
@@ -47,12 +46,12 @@ def plot_run_times(results: Results, axes: Any = None) -> Any:
     """The share of all runs that are solved within a number of evaluations."""
     axes, named = axes or _new_axes(), _named(results)
     first = min(np.minimum(run_times(r), r.evaluations).min() for r in named.values())
-    for label, result in named.items():
+    for number, (label, result) in enumerate(named.items()):
         times = np.sort(run_times(result))
         solved = times[np.isfinite(times)]
         shares = np.arange(len(solved) + 1) / len(times)
         steps = [first / 1.5, *solved, result.evaluations.max()], [*shares, shares[-1]]
-        axes.step(*steps, where="post", label=f"{_plain(label)} ({len(solved)}/{len(times)})")
+        axes.step(*steps, where="post", **_style(number, f"{label} ({len(solved)}/{len(times)})"))
     # Whole decades, since the labels of a shorter range run into each other.
     last = max(result.evaluations.max() for result in named.values())
     decades = (
@@ -75,12 +74,15 @@ def plot_scalability(results: Mapping[str, Mapping[int, Result]], axes: Any = No
 
     An open triangle stands for a censored median, at the evaluations that the runs had used.
     """
+    curves = results.values() if isinstance(results, Mapping) else ()
+    if not curves or not all(isinstance(by_size, Mapping) and by_size for by_size in curves):
+        raise InputError("expected a dict, by name, of dicts of Results by size")
     axes = axes or _new_axes()
     for number, (label, by_size) in enumerate(results.items()):
         sizes = np.array(sorted(by_size))
         medians, lows, highs = np.array([median_interval(run_times(by_size[n])) for n in sizes]).T
         marker = _MARKERS[number % len(_MARKERS)]
-        (line,) = axes.plot(sizes, medians, marker=marker, markersize=4, label=_plain(label))
+        (line,) = axes.plot(sizes, medians, marker=marker, markersize=4, **_style(number, label))
         known, colour = np.isfinite(lows) & np.isfinite(highs), line.get_color()
         axes.vlines(sizes[known], lows[known], highs[known], colour, linewidth=1)
         for size in sizes[np.isinf(medians)]:
@@ -142,7 +144,8 @@ def in_panels(plot: Callable[[Any, Any], Any], panels: Mapping[str, Any]) -> Any
         raise InputError("there is no result to draw")
     columns = min(len(panels), max(3, math.isqrt(len(panels))))
     rows = math.ceil(len(panels) / columns)
-    figure = _new_figure(columns * _PANEL[0], rows * _PANEL[1])
+    beside = _LEGEND_WIDTH * (max(map(len, panels.values())) > _MOST_LABELS_INSIDE)
+    figure = _new_figure(columns * (_PANEL[0] + beside), rows * _PANEL[1])
     for place, (title, data) in enumerate(panels.items(), 1):
         plot(data, figure.add_subplot(rows, columns, place, title=_plain(title)))
     return figure
@@ -166,6 +169,8 @@ def save(figure: Any, path: Path) -> None:
         figure.savefig(path, dpi=150)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from error
+    except RuntimeError as error:  # a format that needs another program, such as TeX
+        raise InputError(f"{path}: cannot be drawn: {error}") from error
 
 
 def _dendrogram(tree: linkage.Tree) -> tuple[np.ndarray, np.ndarray]:
@@ -189,13 +194,31 @@ def _named(results: Results) -> Mapping[str, Result]:
         return {results.about["algorithm"]["name"]: results}
     if not isinstance(results, Mapping) or not results:
         raise InputError("expected a Result, or a dict of them by name")
+    for result in results.values():
+        check_result(result)
     return results
+
+
+def _best_so_far(result: Result, run: int, evaluations: np.ndarray) -> np.ndarray:
+    """float64, in the shape of `evaluations`."""
+    history = result.history[run]
+    feasible = result.feasible[run] if history.feasible is None else history.feasible
+    worst = -np.inf if result.about["problems"][0]["direction"] == "max" else np.inf
+    values = np.where(feasible & ~np.isnan(history.values), history.values, worst)
+    return values[np.searchsorted(history.evaluations, evaluations, "right") - 1]
+
+
+def _style(number: int, label: str) -> dict[str, str]:
+    """matplotlib has ten colours."""
+    return {"label": _plain(label), "linestyle": _LINES[number // 10 % len(_LINES)]}
 
 
 def _finished(axes: Any, **properties: Any) -> Any:
     axes.set(**properties)
     axes.grid(alpha=0.25)
-    axes.legend(fontsize=8)
+    count = len(axes.get_legend_handles_labels()[1])
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if count > _MOST_LABELS_INSIDE else {}
+    axes.legend(fontsize=8, **beside)
     return axes.figure
 
 

@@ -1,5 +1,6 @@
 """Statistics of runs. An unsolved run is censored: it counts, with an infinite run time."""
 
+import itertools
 import math
 import numbers
 from typing import NamedTuple
@@ -26,19 +27,19 @@ class Friedman(NamedTuple):
 
 def run_times(result: Result) -> np.ndarray:
     """float64 [runs]: the evaluations to the target or optimum; infinite if it was not reached."""
-    return np.where(result.stop == "target", result.evaluations_to_best, np.inf)
+    return np.where(_solved(result), result.evaluations_to_best, np.inf)
 
 
 def expected_running_time(result: Result) -> float:
     """The evaluations for one success, if each unsolved run is followed by a new one."""
-    solved = result.stop == "target"
+    solved = _solved(result)
     spent = np.where(solved, result.evaluations_to_best, result.evaluations).sum(dtype=float)
     return float(spent / solved.sum()) if solved.any() else math.inf
 
 
 def success_rate(result: Result, confidence: float = 0.95) -> Estimate:
     """The share of solved runs, with its exact (Clopper-Pearson) interval."""
-    test = scipy.stats.binomtest(int(np.sum(result.stop == "target")), len(result.stop))
+    test = scipy.stats.binomtest(int(_solved(result).sum()), len(result.stop))
     return Estimate(float(test.statistic), *map(float, test.proportion_ci(_share(confidence))))
 
 
@@ -84,6 +85,22 @@ def friedman(costs: ArrayLike) -> Friedman:
     corrected = np.maximum.accumulate(raw[order] * np.arange(len(raw), 0, -1))
     holm[rows[order], columns[order]] = np.minimum(corrected, 1)
     return Friedman(means, p_value, np.minimum(holm, holm.T))
+
+
+def check_result(result: object) -> None:
+    if not hasattr(result, "evaluations_to_best"):
+        raise InputError(f"expected a Result, as solve returns it, not {type(result).__name__}")
+
+
+def _solved(result: Result) -> np.ndarray:
+    """bool [runs]. A sweep may let its runs go on past the optimum."""
+    check_result(result)
+    solved, problems = result.stop == "target", getattr(result, "about", {}).get("problems", ())
+    for run, problem in zip(range(len(solved)), itertools.cycle(problems)):
+        if problem["optimum"] is not None and result.feasible[run]:
+            reaches = np.greater_equal if problem["direction"] == "max" else np.less_equal
+            solved[run] |= reaches(result.best_value[run], problem["optimum"])
+    return solved
 
 
 def _numbers(values: ArrayLike, axes: int) -> np.ndarray:

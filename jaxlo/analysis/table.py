@@ -20,10 +20,13 @@ _LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
     "|": "$|$",
     "[": "{[}",  # after the end of a row, these two would be read as its options
     "*": "{*}",
-    "∞": r"$\infty$",
-    "±": r"$\pm$",
-    "λ": r"$\lambda$",
 }
+_SYMBOLS = (
+    "∞infty ±pm ≤leq ≥geq ×times αalpha βbeta γgamma δdelta εvarepsilon ζzeta ηeta θtheta ιiota "  # noqa: RUF001
+    "κkappa λlambda μmu νnu ξxi πpi ρrho σsigma τtau υupsilon φphi χchi ψpsi ωomega ΓGamma ΔDelta "  # noqa: RUF001
+    "ΘTheta ΛLambda ΞXi ΠPi ΣSigma ΦPhi ΨPsi ΩOmega"
+)
+_LATEX |= {symbol[0]: f"$\\{symbol[1:]}$" for symbol in _SYMBOLS.split()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,10 +34,10 @@ class Table:
     """`columns` is what `pandas.DataFrame` takes. Only CSV has all the digits.
 
     >>> print(Table({"algorithm": ["p3", "ils"], "median": [31250.5, float("inf")]}))
-    | algorithm | median |
-    |-----------|--------|
-    | p3        | 31,250 |
-    | ils       | ∞      |
+    | algorithm | median   |
+    |-----------|----------|
+    | p3        | 31,250.5 |
+    | ils       | ∞        |
     """
 
     columns: dict[str, list[Any]]
@@ -96,4 +99,7 @@ def _shown(value: Any) -> str:
         return " ".join(str(value).splitlines())
     if math.isinf(value):
         return "∞" if value > 0 else "-∞"
-    return f"{round(value):,}" if abs(value) >= 10_000 or value % 1 == 0 else f"{value:,.5g}"
+    if value % 1 == 0:
+        return f"{round(value):,}"
+    # Good values of a large problem differ only in their last digits.
+    return f"{value:,.2f}".rstrip("0").rstrip(".") if abs(value) >= 1000 else f"{value:,.5g}"

@@ -27,6 +27,7 @@ def sweep(
     as_json: options.Json = False,
 ) -> None:
     """Run each algorithm on each problem. Exits with 1 if a cell has failed."""
+    from jaxlo.analysis.sweeps import caveats
     from jaxlo.cli import cache, output
 
     cache.keep_compiled_programs()
@@ -46,6 +47,7 @@ def sweep(
         if as_json
         else summary
     )
+    caveats.if_aimless(found.cells)
     for failure in failed:
         print("jaxlo: {algorithm} on {problem} failed: {error}".format(**failure), file=sys.stderr)
     if failed:
@@ -99,10 +101,22 @@ def _as_sweep(paths: list[Path]) -> Any:
             raise InputError("a sweep is drawn on its own")
         return folder.load_sweep(paths[0])
     results = list(map(jaxlo.load_result, paths))
-    places = [(r.about["algorithm"]["name"], r.about["problems"][0]["name"]) for r in results]
-    are_apart, cells = len(set(places)) == len(places), []
-    for path, result, (algorithm, problem) in zip(paths, results, places, strict=True):
+    problems = _problem_titles(paths, results)
+    algorithms = [result.about["algorithm"]["name"] for result in results]
+    if len(set(zip(algorithms, problems, strict=True))) < len(results):
+        algorithms = list(map(str, paths))
+    cells = []
+    for result, algorithm, problem in zip(results, algorithms, problems, strict=True):
         family = re.sub(r"\bn=\d+,?", "", problem).rstrip(":,")
-        size = result.best_solution.shape[1]
-        cells.append(Cell("", algorithm if are_apart else str(path), problem, family, size, result))
+        cells.append(Cell("", algorithm, problem, family, result.best_solution.shape[1], result))
     return Sweep(tuple(cells))
+
+
+def _problem_titles(paths: list[Path], results: list[Any]) -> list[str]:
+    """Different problems of one name also get the first folder that holds each."""
+    keys = [
+        (problems[0]["name"], frozenset(problem["fingerprint"] for problem in problems))
+        for problems in (result.about["problems"] for result in results)
+    ]
+    names = [name for name, _ in set(keys)]
+    return [f"{k[0]} in {paths[keys.index(k)]}" if names.count(k[0]) > 1 else k[0] for k in keys]

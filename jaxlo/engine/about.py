@@ -15,7 +15,7 @@ from jaxlo.algorithms.base import Algorithm
 from jaxlo.algorithms.presets import PRESETS
 from jaxlo.engine.job import Job
 from jaxlo.problems.base import Problem
-from jaxlo.problems.fingerprints import digest_of
+from jaxlo.problems.fingerprints import digest_of, member_digests
 from jaxlo.problems.units import UNREACHABLE
 
 
@@ -59,7 +59,14 @@ def algorithm_fields(algorithm: Any) -> dict[str, Any]:
         "name": min(changes, key=changes.__getitem__, default=kind.__name__),
         "class": kind.__name__ if changes else f"{kind.__module__}.{kind.__qualname__}",
         "settings": settings,
-    }
+    } | ({} if changes else {"code": digest_of(own_code(kind))})
+
+
+def own_code(kind: type) -> list[str]:
+    """Hashes of what the user has written in an algorithm's class and its bases."""
+    bases = (base for base in kind.__mro__ if base not in Algorithm.__mro__)
+    own = (base for base in bases if not base.__module__.startswith("jaxlo."))
+    return [digest for base in own for digest in member_digests(base)]
 
 
 def algorithm_from(fields: dict[str, Any]) -> Algorithm | None:

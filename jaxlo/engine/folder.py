@@ -28,6 +28,7 @@ _CHECKPOINTS, _RUNS, _SOLUTION = "checkpoints", "runs.csv", "solution.csv"
 _SETTINGS = ("runs", "seed", "target", "initial", "record_solutions")
 _FOR_GOOD = (Stop.TARGET, Stop.CONVERGED, Stop.GENERATIONS)
 _PAUSE_PER_SECOND_SAVING = 10
+_TRUST = "say so with --trust-function or trust_function=True"
 
 _log = logging.getLogger("jaxlo")
 
@@ -79,7 +80,7 @@ class Folder:
         self.about = describe(job)
         self.earlier: list[Record] = []  # as stored; a run that must go on has the stop RUNNING
         self.earlier_seconds = 0.0
-        self._trusts = trusts_function and isinstance(job.problems[0], Function | HostFunction)
+        self._trusts_code = trusts_function
         self._file, self._timer = path / result_file.NAME, Timer(seconds)
         self._has_warned = False
 
@@ -174,32 +175,41 @@ class Folder:
             )
 
     def _check_same(self, before: dict[str, Any]) -> None:
-        now, algorithm = self.about, before["algorithm"]
-        keys = ("size", "direction", "optimum", *["fingerprint"] * (not self._trusts))
+        self._check_problems(before)
+        self._check_algorithm(before["algorithm"])
+        for name in _SETTINGS:
+            if before[name] != self.about[name]:
+                raise FileError(
+                    f"{self.path} holds work with {name} {before[name]}, not {self.about[name]}"
+                )
+
+    def _check_problems(self, before: dict[str, Any]) -> None:
+        is_function = isinstance(self.job.problems[0], Function | HostFunction)
+        is_trusted = is_function and self._trusts_code
+        keys = ("size", "direction", "optimum", *["fingerprint"] * (not is_trusted))
         old, new = (
-            [[p[key] for key in keys] for p in about["problems"]] for about in (before, now)
+            [[p[key] for key in keys] for p in about["problems"]] for about in (before, self.about)
         )
         if old != new:
-            is_function = (
-                isinstance(self.job.problems[0], Function | HostFunction) and not self._trusts
-            )
-            hint = (
-                "; if its values are the same, say so with --trust-function or trust_function=True"
-            )
+            hint = f"; if its values are the same, {_TRUST}" * (is_function and not is_trusted)
             raise FileError(
                 f"{self.path} holds work on another problem, {before['problems'][0]['name']}, or "
-                f"on another version of it{hint * is_function}"
+                f"on another version of it{hint}"
             )
-        if algorithm != now["algorithm"] and algorithm_from(algorithm) != self.job.algorithm:
-            shown = algorithm_from(algorithm) or algorithm["class"]
+
+    def _check_algorithm(self, before: dict[str, Any]) -> None:
+        now, stored = self.about["algorithm"], algorithm_from(before)
+        is_alike = all(before[key] == now[key] for key in ("class", "settings"))
+        if not is_alike and stored != self.job.algorithm:
+            shown = stored or before["class"]
             raise FileError(
                 f"{self.path} holds work of another algorithm or other settings: {shown}"
             )
-        for name in _SETTINGS:
-            if before[name] != now[name]:
-                raise FileError(
-                    f"{self.path} holds work with {name} {before[name]}, not {now[name]}"
-                )
+        if "code" in before and before["code"] != now.get("code") and not self._trusts_code:
+            raise FileError(
+                f"{self.path} holds work of another version of {before['class']}; if it searches "
+                f"as before, {_TRUST}"
+            )
 
     def _attempt(self, write: Callable[[], None]) -> None:
         """A full disk must not end the search."""

@@ -1,6 +1,7 @@
 """One call of `solve`, checked: what each run is given."""
 
 import dataclasses
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +23,8 @@ from jaxlo.problems.units import UNREACHABLE
 DEFAULT_SECONDS = 30.0
 _MOST_RUNS = 10**7
 _GRADIENT_KEY = 2**40  # no algorithm folds this into a run's key
+
+_log = logging.getLogger("jaxlo")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,8 +70,7 @@ def make_job(
     initial: ArrayLike | None,
 ) -> Job:
     problems = _checked_problems(problem)
-    if not isinstance(algorithm, Algorithm):
-        algorithm = preset(algorithm)
+    algorithm = _checked_algorithm(algorithm)
     runs = len(problems) if runs is None else whole_number("runs", runs, 1, _MOST_RUNS)
     if len(problems) not in (1, runs):
         raise InputError(f"a list of {len(problems)} instances makes as many runs, not {runs}")
@@ -91,6 +93,7 @@ def make_job(
         initial = np.zeros(problems[0].size)
     starts = _checked_initial(problems, initial, runs)
     algorithm.check(problems[0], starts.shape[1])
+    _warn_if_out_of_reach(target, problems)
     targets = tuple(_target_score(instance, target) for instance in problems)
     return Job(
         problems,
@@ -117,6 +120,18 @@ def signature(tree: Any) -> tuple[Any, ...]:
     """All that a compiled program depends on in a pytree of arrays."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def _checked_algorithm(given: str | Algorithm) -> Algorithm:
+    algorithm = given if isinstance(given, Algorithm) else preset(given)
+    try:
+        hash(algorithm)
+    except TypeError as error:
+        raise InputError(
+            f"{type(algorithm).__name__} cannot name a compiled program ({error}); make it a "
+            "frozen dataclass, with tuples in place of lists and arrays"
+        ) from error
+    return algorithm
 
 
 def _checked_problems(given: Any) -> tuple[Problem, ...]:
@@ -154,6 +169,15 @@ def _checked_initial(
         if not np.array_equal(problem.alphabet, problems[0].alphabet):
             problem.check_solutions(initial)
     return starts[(None,) * (3 - starts.ndim)]
+
+
+def _warn_if_out_of_reach(target: float | None, problems: tuple[Problem, ...]) -> None:
+    for problem in problems:
+        best, sign = problem.optimum, problem.units.sign
+        if target is not None and best is not None and sign * target > sign * best:
+            message = "The target %s is beyond the optimum of %s, so runs are solved at %s."
+            _log.warning(message, target, problem.name, best)
+            return
 
 
 def _target_score(problem: Problem, target: float | None) -> int:

@@ -22,6 +22,8 @@ class History:
     evaluations: np.ndarray  # int64 [improvements]: the evaluation that made it, counted from 1
     values: np.ndarray  # [improvements]
     solutions: np.ndarray | None  # uint8 [improvements, n], if they were recorded
+    # bool [improvements], on a problem that ranks infeasible solutions below all others
+    feasible: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -81,9 +83,9 @@ def collect(board: Board, records: list[Record], mode: str, about: dict[str, Any
     for record in records:
         evaluations, scores = np.concatenate(record.history).T
         recorded = np.concatenate(record.solutions) if job.record_solutions else None
-        histories.append(
-            History(evaluations, job.problem(record.run).units.value(scores), recorded)
-        )
+        units = job.problem(record.run).units
+        flags = None if units.value_bits is None else units.is_feasible(scores)
+        histories.append(History(evaluations, units.value(scores), recorded, flags))
     values = np.array([history.values[-1] for history in histories])
     solutions = np.array([record.best_solution for record in records], np.uint8)
     feasible = np.array([job.problem(run).feasible(x) for run, x in enumerate(solutions)])

@@ -17,6 +17,7 @@ from jaxlo.ledger import Stop
 NAME = "result.npz"
 FORMAT, VERSION = "jaxlo result", 1
 _PER_RUN = ("best_value", "best_solution", "feasible", "evaluations", "nan_evaluations", "stop")
+_HISTORY = ("evaluations", "values", "solutions", "feasible")  # the last two may be absent
 _SCALARS = ("best_run", "mode", "compile_seconds", "search_seconds")
 
 
@@ -29,12 +30,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     header, arrays = archive.read_latest(file, FORMAT, VERSION)
     if not arrays:
         raise FileError(f"{path}: no run had been saved yet")
-    histories = tuple(
-        History(*parts)
-        for parts in zip(
-            *(_by_run(arrays, name) for name in ("evaluations", "values", "solutions")), strict=True
-        )
-    )
+    histories = tuple(map(History, *(_by_run(arrays, name) for name in _HISTORY)))
     fields: dict[str, Any] = {name: header[name] for name in _SCALARS}
     fields |= {name: arrays[name] for name in _PER_RUN}
     return Result(
@@ -66,8 +62,9 @@ def write_result(path: Path, result: Result, records: Sequence[Record] = ()) -> 
     arrays = {name: getattr(result, name) for name in _PER_RUN}
     arrays |= {f"statistics.{name}": values for name, values in result.statistics.items()}
     arrays["history.lengths"] = np.array([len(history.values) for history in result.history])
-    for name in ("evaluations", "values", "solutions"):
-        if (parts := [getattr(history, name) for history in result.history])[0] is not None:
+    for name in _HISTORY:
+        parts = [getattr(history, name) for history in result.history]
+        if all(part is not None for part in parts):
             arrays[f"history.{name}"] = np.concatenate(parts)
     if records:
         arrays["history.scores"] = np.concatenate(

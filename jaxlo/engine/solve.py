@@ -73,7 +73,7 @@ def solve(
         record_solutions: Whether the history also holds the solution of every improvement.
         out: A folder for the result, and for checkpoints every `checkpoint_seconds`.
         resume: Whether to go on with the work in `out`, under its limits or wider ones.
-        trust_function: Resume although an objective's code has changed, as its values have not.
+        trust_function: Resume although the code of your objective or algorithm has changed.
 
     If a host function raises, or the result cannot be written, that exception is raised here with
     what has been found, or None, as its attribute `jaxlo_result`.

@@ -6,6 +6,7 @@ import functools
 import logging
 import math
 import time
+import warnings
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from jaxlo.engine.folder import Folder, Timer
 from jaxlo.engine.hosting import HostedRun
 from jaxlo.engine.layout import Layout, Order, Report
 from jaxlo.engine.program import compiled
+from jaxlo.errors import InputError
 from jaxlo.ledger import Stop
 
 _CHUNK_SECONDS = (0.2, 1.0)
@@ -29,6 +31,7 @@ _SECONDS_PER_SCRATCH_BYTE = 1e-8
 _GROWTH = 4
 _ROWS_AT_ONCE = 64
 _MOST_STEPS = 2**40
+_MOST_IDLE_STEPS = 10_000
 _BUSY_SHARE = 0.85  # below this share of busy lanes, a chunk ends so that waiting runs can start
 
 _log = logging.getLogger("jaxlo")
@@ -48,6 +51,7 @@ class Worker:
         scratch = len(self._records) * layout.algorithm.scratch_bytes(layout.problem)
         self._seconds = float(np.clip(scratch * _SECONDS_PER_SCRATCH_BYTE, *_CHUNK_SECONDS))
         self._steps, self._rate = 1.0, 1.0  # in a chunk, and in a second
+        self._idle_steps = 0  # taken by a run that has not evaluated anything
         self._problem: Any = None
         self._initial: Any = None
         self._state: Any = None
@@ -159,7 +163,22 @@ class Worker:
             if order.live
         }
         self._pace(max(report.counters.steps for report in reports.values()), seconds)
+        self._check(list(reports.values()))
         return reports
+
+    def _check(self, reports: list[Report]) -> None:
+        """For two slips in a user's own algorithm."""
+        name = type(self._job.algorithm).__name__
+        idle = [r.counters.steps for r in reports if not r.counters.evaluations]
+        self._idle_steps = self._idle_steps + max(idle) if idle else 0
+        if self._idle_steps > _MOST_IDLE_STEPS:
+            raise InputError(
+                f"{name} has made no evaluation in {self._idle_steps:,} steps; does its step "
+                "return the ledger that has counted them?"
+            )
+        if any(r.counters.improvements > len(r.history) for r in reports):
+            message = f"{name}.longest_step is too small, so the history lacks some improvements"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
 
     def _pace(self, steps: int, seconds: float) -> None:
         """Aim at chunks of a fixed duration. Their length changes no result."""

@@ -48,7 +48,7 @@ def detect(source: Source, formats: Collection[str]) -> str:
     filled = [row for row in top if whole_lines[row.line - 1].strip(' \t,;"')] or top
     body = filled[MOST_TITLE_LINES:] or filled[-1:]
     if all(_TWO_CELLS.search(whole_lines[row.line - 1]) for row in body):
-        return "edges"
+        return next((kind for kind in ("qubo", "sparse") if f".{kind}" in suffixes), "edges")
     raise source.error(
         top[0].line, f"this is not how any known format begins; name one of {', '.join(formats)}"
     )
@@ -81,6 +81,9 @@ def _with_header(
             _of_pairs(source, head[0], suffixes) if all(map(is_number, head[1].cells[:2])) else None
         )
     if ".sparse" in suffixes:
+        return "sparse"
+    if ".qubo" in suffixes:
+        _log.info("%s has the header 'n m', so it is read in the format sparse.", source.path)
         return "sparse"
     for row in source.data_rows():
         if len(row.cells) == 3 and row.cells[0] == row.cells[1]:

@@ -48,6 +48,8 @@ def read_wcnf(source: Source) -> Problem:
 def read_qubo(source: Source) -> Problem:
     rows, form = dimacs_rows(source), "p qubo topology n diagonals couplers"
     header = source.take(rows, f"the line '{form}'")
+    if is_number(header.cells[0]):
+        return _bare_qubo(source, itertools.chain([header], rows))
     cells = _header_cells(source, header, form)
     size = source.whole(header.line, cells[1], "the number of variables", 1, MOST_GENES)
     diagonals = source.whole(header.line, cells[2], "the number of diagonal entries", 0, size)
@@ -57,6 +59,18 @@ def read_qubo(source: Source) -> Problem:
         raise source.error(
             header.line, f"the header announces {diagonals} diagonal entries, but there are {found}"
         )
+    return _qubo(ends, values, size)
+
+
+def _bare_qubo(source: Source, rows: Iterator[Row]) -> Problem:
+    """With no header, the variables are the indices that occur."""
+    ends, values = read_entries(source, rows, MOST_GENES, 0)
+    labels, genes = np.unique(ends, return_inverse=True)
+    problem = _qubo(genes.reshape(-1, 2), values, len(labels))
+    return problem if labels[-1] < len(labels) else problem.replace(labels=tuple(labels.tolist()))
+
+
+def _qubo(ends: np.ndarray, values: np.ndarray, size: int) -> Problem:
     return qubo(scipy.sparse.coo_array((values, ends.T), (size, size))).replace(labels=range(size))
 
 

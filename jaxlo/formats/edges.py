@@ -60,6 +60,12 @@ def read_edges(source: Source) -> Problem:
     genes = {node: gene for gene, node in enumerate(nodes)}
     ends = np.array([genes[labels[name]] for name in names])[numbers].reshape(-1, 2)
     refuse_repeats(source, ends, [row.line for row in rows])
+    if len(loops := np.flatnonzero(ends[:, 0] == ends[:, 1])):
+        _log.warning(
+            "%s is read as a graph to cut, so its self-loop on line %d never counts. If it is a "
+            "QUBO, name the format qubo.",
+            *(source.path, rows[loops[0]].line),
+        )
     return maxcut(ends, number_array(weights), n=len(nodes)).replace(labels=tuple(nodes))
 
 

@@ -17,6 +17,7 @@ from jaxlo.formats.graphs import read_ising, read_maxcut, read_sparse
 from jaxlo.formats.knapsack import read_knapsack
 from jaxlo.formats.nk import read_nk
 from jaxlo.formats.routing import read_routing
+from jaxlo.formats.script import is_script
 from jaxlo.formats.sndlib import read_sndlib
 from jaxlo.formats.source import Source
 from jaxlo.formats.specs import GENERATORS, from_spec
@@ -63,6 +64,11 @@ def load(
         if format is not None or capacity is not None:
             raise InputError(f"{source} is a spec, and only a file has a format or a capacity")
         return from_spec(str(source))
+    if is_script(str(source)) and path.suffix != ".py":
+        raise InputError(
+            f"{source} names a Python object, which only the commands solve, evaluate and hops "
+            "take. In Python, pass the Problem itself"
+        )
     text = Source(path)
     try:
         with _collector_paused():

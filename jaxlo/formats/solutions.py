@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,13 @@ import numpy as np
 
 from jaxlo.errors import InputError
 from jaxlo.formats.routing import read_routes
-from jaxlo.formats.source import Source
+from jaxlo.formats.source import Source, shown
+from jaxlo.formats.spreadsheet import table_rows
 from jaxlo.problems.base import Problem
 from jaxlo.problems.routing import Routing
+
+_LABELLED = re.compile(r'^[ \t"]*label[ \t",;]+value[ \t",;]*$', re.IGNORECASE | re.MULTILINE)
+_LONGEST_HEAD = 2000  # characters
 
 
 def values_in(path: Path, problem: Problem) -> list[tuple[int | float, bool]]:
@@ -32,9 +37,12 @@ def _holds_routes(source: Source) -> bool:
 
 
 def _read_solutions(source: Source, problem: Problem) -> np.ndarray:
-    """uint8 [count, n], from JSON, or from lines of digits with or without separators."""
+    """uint8 [count, n], from JSON, labels with values, or lines of digits."""
     is_json = source.text.lstrip()[:1] in ("[", "{")
-    found = _from_json(source) if is_json else _from_rows(source, problem.size)
+    if _LABELLED.search(source.text, endpos=_LONGEST_HEAD):
+        found = _from_labels(source, problem)
+    else:
+        found = _from_json(source) if is_json else _from_rows(source, problem.size)
     if not found:
         raise source.error(None, "the file holds no solution")
     solutions = []
@@ -59,6 +67,26 @@ def _from_json(source: Source) -> list[tuple[int | None, Any]]:
             None, "expected a list of genes, or the output of jaxlo solve --json"
         ) from None
     return [(None, content)]
+
+
+def _from_labels(source: Source, problem: Problem) -> list[tuple[int | None, Any]]:
+    """The file solution.csv of `solve`, with its rows in any order."""
+    names = [str(label).strip() for label in problem.labels or range(problem.size)]
+    genes = {name: gene for gene, name in enumerate(names)}
+    rows = itertools.dropwhile(lambda row: row.cells[0].lower() != "label", table_rows(source))
+    values: dict[int, int] = {}
+    for row in itertools.islice(rows, 1, None):
+        name, value = source.expect(row, 2, "a label and its value")
+        # An apostrophe keeps a spreadsheet from running a label, and a data frame writes 1 as 1.0.
+        spellings = (name, name.removeprefix("'").strip(), re.sub(r"[.,]0+$", "", name))
+        gene = next((genes[spelling] for spelling in spellings if spelling in genes), None)
+        if gene is None or gene in values:
+            cause = f"is no label of {problem.name}" if gene is None else "comes twice"
+            raise source.error(row.line, f"{shown(name)} {cause}")
+        values[gene] = source.whole(row.line, value, "a gene", 0, 255)
+    if missing := [name for gene, name in enumerate(names) if gene not in values]:
+        raise source.error(source.last_line, f"the label {shown(missing[0])} has no value")
+    return [(None, [values[gene] for gene in range(problem.size)])]
 
 
 def _from_rows(source: Source, size: int) -> list[tuple[int | None, Any]]:

@@ -118,6 +118,10 @@ class Problem(ABC):
 
     def check_solutions(self, solutions: ArrayLike) -> np.ndarray:
         """uint8 [..., n]: the solutions, once they are known to be solutions of this problem."""
+        if isinstance(solutions, jax.core.Tracer):
+            raise InputError(
+                "this method speaks NumPy; in traced code use ledger.evaluate or problem.score"
+            )
         try:
             array = np.asarray(solutions)
         except ValueError as error:
@@ -142,7 +146,7 @@ class Problem(ABC):
 
     def feasible(self, solution: ArrayLike) -> bool:
         """Whether a solution uint8 [n] meets the constraints, if the problem has any."""
-        return self.units.value_bits is None or self.units.is_feasible(int(self.scores(solution)))
+        return self.units.value_bits is None or bool(self.units.is_feasible(self.scores(solution)))
 
     def fingerprint(self) -> str:
         """A hash of the function and its direction. The name and the labels are no part of it."""
@@ -186,10 +190,17 @@ class Problem(ABC):
 
     def pack(self, solution: Array) -> Array:
         """uint8 [..., n] -> genome uint64 [..., words]."""
+        if solution.shape[-1:] != (self.size,):
+            raise InputError(f"a solution has {self.size} genes, not the shape {solution.shape}")
         return bits.pack(solution, self.gene_bits)
 
     def unpack(self, genome: Array) -> Array:
         """uint64 [..., words] -> uint8 [..., n]."""
+        if genome.dtype != np.uint64 or genome.shape[-1:] != (self.words,):
+            raise InputError(
+                f"a genome is uint64 [{self.words}], not {genome.dtype} {list(genome.shape)}; "
+                "problem.pack makes one from a solution"
+            )
         return bits.unpack(genome, self.size, self.gene_bits)
 
     def track(self, solution: Array) -> Tracker:

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import inspect
 import types
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -32,6 +32,16 @@ def digest_of(parts: Iterable[Any]) -> str:
 def function_digest(function: Any) -> str:
     """Of a Python function's source, and of the plain data and the helpers that it names."""
     return digest_of(_parts(function, getattr(function, "__module__", None), _DEEPEST))
+
+
+def member_digests(kind: type) -> Iterator[str]:
+    """Of each method, property and constant that a class itself defines."""
+    fields = getattr(kind, "__dataclass_fields__", ())
+    for name, member in vars(kind).items():
+        if not name.startswith(("__", "_abc_")) and name not in fields:
+            wrapped = (getattr(member, inner, None) for inner in ("fget", "__func__"))
+            is_cached = isinstance(member, functools.cached_property)
+            yield function_digest(member.func if is_cached else next(filter(None, wrapped), member))
 
 
 def _parts(value: Any, module: str | None, depth: int) -> Iterable[Any]:

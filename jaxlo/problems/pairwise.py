@@ -110,6 +110,8 @@ def _sum_at_ends(n: int, ends: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _entries(name: str, matrix: Any) -> tuple[int, np.ndarray, np.ndarray]:
     """A square matrix's size, and the places [m, 2] and values [m] of its entries."""
     sparse = scipy.sparse.issparse(matrix)
+    if isinstance(matrix, dict) and not sparse:
+        raise InputError(f"{name} must be a matrix; jaxlo.interop.dimod.Sampler takes a dict")
     matrix = matrix if sparse else finite_numbers(f"the entries of {name}", matrix)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise InputError(f"{name} must be a square matrix, not of the shape {matrix.shape}")

@@ -54,10 +54,10 @@ class Units:
             return self.value(scores) - self.value(others)
         return self.value(scores - others)
 
-    def is_feasible(self, score: int) -> bool:
-        """For units with `value_bits`."""
+    def is_feasible(self, scores: np.ndarray) -> np.ndarray:
+        """bool, from int64 of any shape. For units with `value_bits`."""
         assert self.value_bits is not None
-        return 0 <= self.sign * score < 2**self.value_bits
+        return (self.sign * scores) >> self.value_bits == 0
 
     def threshold(self, target: float) -> int:
         """The lowest score that is feasible and at least as good as `target`."""

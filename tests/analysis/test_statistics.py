@@ -13,6 +13,8 @@ from jaxlo.analysis import (
     expected_running_time,
     friedman,
     median_interval,
+    plot_convergence,
+    plot_scalability,
     run_times,
     success_rate,
     wilcoxon,
@@ -77,6 +79,9 @@ def test_holm_by_hand():
         (lambda: median_interval([1], 95), "between 0 and 1"),
         (lambda: wilcoxon([1, 2], [1]), "pairs"),
         (lambda: friedman([1, 2]), "2 axes"),
+        (lambda: success_rate([1, 2]), "expected a Result"),
+        (lambda: plot_convergence({"a": [1]}), "expected a Result"),
+        (lambda: plot_scalability({"a": [1]}), "by size"),
         (lambda: Table({"a": [1], "b": []}), "lengths"),
     ],
 )
@@ -92,3 +97,12 @@ def test_a_table_keeps_its_text_harmless_in_each_format():
     latex = table.latex().splitlines()
     assert latex[0] == r"\begin{tabular}{lrr}"
     assert latex[4:6] == [r"=a$|$b\_c & 0.12346 & 12,345 \\", r"{[}x] \& y & $\infty$ &  \\"]
+
+
+def test_large_means_stay_apart_and_greek_letters_need_no_package():
+    table = Table({"(μ+λ) ≤": [13357.5, 13358.4, 13358.001, 250000.0]})
+    assert table.latex().splitlines()[2:8] == [
+        r"($\mu$+$\lambda$) $\leq$ \\",
+        r"\hline",
+        *(rf"{text} \\" for text in ("13,357.5", "13,358.4", "13,358", "250,000")),
+    ]

@@ -17,6 +17,7 @@ import jaxlo
 from jaxlo.algorithms import GOMEA, ILS
 from jaxlo.analysis import bisect_population, load_sweep, run_times, sweep
 from jaxlo.analysis.sweeps import cell as cell_module
+from jaxlo.analysis.sweeps.plan import planned
 from tests.support import outcome
 
 pytestmark = pytest.mark.xdist_group("sweeps")
@@ -214,6 +215,8 @@ def test_a_stored_sweep_of_version_1_opens_and_its_cells_are_still_recognised(tm
         ("[[problems]]", "[problems]", r"\[\[problems\]\]"),
         ('"ils"', '"ils"\nbisect = true', "no population_size"),
         ("instances = 2", 'file = "x.txt"', "unknown key 'spec'"),
+        ("spec =", "fiel =", "Did you mean 'file'"),
+        ("nk:k=2", "g.txt", "under the key file"),
     ],
 )
 def test_a_slip_in_the_plan_is_refused_before_any_work(plan, tmp_path, old, new, cause):
@@ -228,7 +231,7 @@ def test_a_folder_with_other_files_is_refused(plan, tmp_path):
         sweep(plan, tmp_path)
 
 
-def test_bisection_finds_the_edge_of_success_with_one_program(tmp_path):
+def test_bisection_finds_the_edge_of_success_with_one_program(tmp_path, caplog):
     problem = jaxlo.load("trap:n=30")
 
     def median(size):
@@ -246,7 +249,11 @@ def test_bisection_finds_the_edge_of_success_with_one_program(tmp_path):
     assert hopeless.population_size is None and len(hopeless.result.stop) == 10
     plan = {"runs": 10, "max_evaluations": 10**6, "problems": [{"spec": "trap:n=30"}]}
     found = sweep(plan | {"algorithms": [{"name": "gomea", "bisect": True}]}, tmp_path)
-    assert found.summary().columns["population"] == [size]
+    assert found.summary().columns["population"] == [size] and not caplog.records
+    small = {"name": "gomea", "bisect": True, "largest_population": 4}
+    found = sweep(plan | {"runs": 1, "algorithms": [small]}, tmp_path)
+    assert found.summary().columns["population"] == [None]
+    assert "on one run" in caplog.text and "No population size solved" in caplog.text
     assert jaxlo.engine.program._compile.cache_info().misses == programs
 
 
@@ -255,8 +262,8 @@ def test_plots_show_the_stored_numbers(plan, tmp_path):
     result = found.cells[0].result
     axes = found.plot("convergence").axes[0]
     grid, medians = axes.lines[0].get_data()
-    at_50 = sorted(h.values[h.evaluations <= 50][-1] for h in result.history)
-    assert medians[grid == 50] in at_50[2:4] and axes.get_title() == "nk:k=2,n=20"
+    at_9 = sorted(h.values[h.evaluations <= 9][-1] for h in result.history)
+    assert at_9[2] < medians[grid == 9] == np.median(at_9) and axes.get_title() == "nk:k=2,n=20"
     shares = found.plot("run-times").axes[0].lines[0].get_ydata()
     assert shares[-1] == np.mean(result.stop == "target")
     (axes,) = found.plot("scalability").axes
@@ -279,3 +286,79 @@ def test_a_label_in_a_legacy_encoding_is_refused(tmp_path):
     (tmp_path / "plan.toml").write_bytes(text.encode("cp1252"))
     with pytest.raises(jaxlo.InputError, match="not UTF-8"):
         jaxlo.analysis.sweep(tmp_path / "plan.toml", tmp_path / "out")
+
+
+def test_a_run_that_goes_on_past_the_optimum_is_solved(plan, tmp_path):
+    stopping = sweep(plan, tmp_path / "out")
+    plan.write_text("stop_at_optimum = false" + PLAN)
+    sweep(plan, tmp_path / "out")
+    going_on = load_sweep(tmp_path / "out")
+    assert {stop for cell in going_on.cells for stop in cell.result.stop} == {"evaluations"}
+    for measure in ("evaluations", "ert", "success"):
+        assert going_on.table(measure) == stopping.table(measure)
+    assert max(going_on.table("success").columns["ils strength=4"]) == 1
+
+
+def test_an_unfinished_sweep_says_so_and_has_no_p_values(plan, tmp_path, caplog):
+    found = sweep(plan, tmp_path / "out")
+    assert found.ranking().columns["p (Holm)"][1] > 0 and not caplog.records
+    (tmp_path / f"out/cells/{found.cells[0].name}.npz").unlink()
+    ranking = load_sweep(tmp_path / "out").ranking().columns
+    assert ranking["p (Holm)"] == ranking["p (Friedman)"] == [None, None]
+    assert "1 of the sweep's 4 cells have not been run" in caplog.text
+    with pytest.warns(RuntimeWarning, match="only evaluations, value"):
+        found.cells[0].values("valeu")
+
+
+def test_run_times_without_an_optimum_or_a_target_come_with_a_warning(tmp_path, caplog):
+    unknown = jaxlo.load("nk:k=2,n=20").replace(optimum=None)
+    found = sweep(SMALL | {"problems": [{"spec": unknown}]}, tmp_path)
+    found.table("value")
+    assert not caplog.records
+    found.table()
+    assert "neither a known optimum nor a target" in caplog.text
+
+
+def test_convergence_shows_no_infeasible_value(tmp_path):
+    problem = jaxlo.problems.from_clauses(
+        [[sign * gene] for sign in (1, -1) for gene in range(1, 13)],
+        hard=[True] * 12 + [False] * 12,
+    )
+    plan = SMALL | {"runs": 1, "record_solutions": True, "problems": [{"spec": problem}]}
+    sweep(plan, tmp_path)
+    found = load_sweep(tmp_path)
+    history = found.cells[0].result.history[0]
+    assert history.feasible.tolist() == history.solutions.all(axis=1).tolist()
+    assert history.values[0] < 12
+    assert set(found.plot().axes[0].lines[0].get_ydata()) == {np.inf, 12}
+
+
+def test_namesakes_get_labels_of_their_own(tmp_path):
+    for name in "ab":
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "g.txt").write_text("3 2\n1 2 1\n2 3 1\n")
+    files = [tmp_path / "a/g.txt", tmp_path / "b/g.txt"]
+    objects = [jaxlo.load(f"onemax:n={n}").replace(name="f") for n in (4, 8)]
+    plan = SMALL | {
+        "algorithms": [{"name": [ILS(strength=1), ILS(strength=2)]}],
+        "problems": [
+            {"file": files, "direction": "min"},
+            {"spec": objects},
+            {"spec": ["trap:n=20", "trap:n=40"], "label": "T"},
+            {"spec": "onemax", "parameters": {"n": np.array([5, 6])}},
+        ],
+    }
+    cells, tasks = zip(*planned(plan), strict=True)
+    assert [cell.algorithm for cell in cells[:2]] == ["ILS strength=1", "ILS strength=2"]
+    assert [cell.problem for cell in cells[:8:2]] == [*map(str, files), "f n=4", "f n=8"]
+    assert [cell.family for cell in cells[4::2]] == ["f"] * 2 + ["T trap"] * 2 + ["onemax"] * 2
+    assert tasks[0].instances[0].direction == "min"
+
+
+def test_the_name_of_a_cell_does_not_depend_on_jaxlos_own_code(monkeypatch):
+    plan = SMALL | {"algorithms": [{"name": ILS(strength=2)}], "problems": [{"spec": "onemax:n=8"}]}
+    ((before, _),) = planned(plan)
+    monkeypatch.setattr(ILS, "perturb", lambda *_: None)
+    ((after, _),) = planned(plan)
+    ((other, _),) = planned(plan | {"algorithms": [{"name": ILS(strength=1)}]})
+    assert before.name == after.name != other.name

@@ -9,6 +9,7 @@ import pytest
 
 from jaxlo.algorithms.presets import PRESETS
 from jaxlo.cli import cache
+from jaxlo.cli.experiments import _as_sweep
 from jaxlo.cli.main import main
 
 
@@ -293,3 +294,32 @@ def test_sweep_reports_a_failed_cell_and_plot_draws_the_rest(jaxlo, tmp_path):
         assert "<svg" in (tmp_path / f"{kind}.svg").read_text()
     code, _, errors = jaxlo("plot", "convergence", tmp_path, "--out", tmp_path / "x.png")
     assert code == 2 and "cannot be read" in errors
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        ("""'=b",1\n"a c",0\n"d",0""", "5"),
+        ("""d",1\n"a c",0\n"=b",0""", "4"),
+        ("""d",1\n"a c",0""", "'=b' has no value"),
+        ("""d",1\n"d",0""", "'d' comes twice"),
+        ("""e",1""", "'e' is no label"),
+    ],
+)
+def test_a_solution_by_labels_is_read_in_any_order(jaxlo, tmp_path, rows, expected):
+    (tmp_path / "g.csv").write_text("source,target,weight\na c,=b,1\n=b,d,4\n")
+    (tmp_path / "x.csv").write_text(f'"label","value"\n"{rows}\n')
+    code, out, err = jaxlo("evaluate", tmp_path / "g.csv", tmp_path / "x.csv")
+    assert (out.strip() == expected) if expected.isdigit() else (code == 2 and expected in err)
+
+
+def test_folders_of_solve_feed_evaluate_and_keep_their_problems_apart(jaxlo, tmp_path):
+    outs = [tmp_path / name for name in ("max", "min", "again")]
+    for out, flag in zip(outs, ("--maximize", "--minimize", "--maximize"), strict=True):
+        limits = ("--algorithm", "ils", "--max-evaluations", 9, "--json", "--out", out)
+        (run,) = json.loads(jaxlo("solve", "onemax:n=40", flag, *limits)[1])["runs"]
+        assert jaxlo("evaluate", "onemax:n=40", out / "solution.csv")[1] == f"{run['best_value']}\n"
+    titles = [cell.problem for cell in _as_sweep(outs).cells]
+    assert titles == [f"onemax:n=40 in {outs[first]}" for first in (0, 1, 0)]
+    code, _, err = jaxlo("plot", "linkage", "model.py:whole", "--out", tmp_path / "x.png")
+    assert code == 2 and "names a Python object" in err

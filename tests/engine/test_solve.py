@@ -145,3 +145,10 @@ def test_steps_that_slow_down_leave_later_runs_their_share_of_the_time(monkeypat
     monkeypatch.setattr(memory, "cores", lambda: 1)
     jaxlo.solve(TRAP.replace(optimum=None), "ils", runs=8, time_limit=2)
     assert now[0] < 2.1 and min(steps.values()) > max(steps.values()) / 2
+
+
+def test_a_target_beyond_the_optimum_is_pointed_out(caplog):
+    jaxlo.solve(TRAP, "ils", target=40, max_evaluations=9)
+    assert not caplog.records
+    jaxlo.solve(TRAP, "ils", target=400, max_evaluations=9)
+    assert "beyond the optimum of trap:n=40" in caplog.text

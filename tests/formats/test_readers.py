@@ -281,3 +281,19 @@ def test_small_instances_solve_to_their_published_values(name):
     problem = jaxlo.load(shared("instances") / name).toward(row["direction"])
     result = jaxlo.solve(problem, target=float(row["value"]), max_evaluations=10**9, time_limit=60)
     assert (result.best_value[0], result.feasible[0]) == (float(row["value"]), True)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_qubo_without_a_header_never_passes_for_a_graph_unnoticed(load, caplog, first):
+    entries = [(0, 0, -1), (1, 1, -1), (2, 2, -1), (0, 1, 2), (2, 1, 2.5)]
+    text = "".join(f"{i + first} {j + first} {value}\n" for i, j, value in entries)
+    table = "i,j,value\n" + text.replace(" ", ",")
+    for problem in (load(text, "q.qubo"), load(table, "q.csv", "qubo")):
+        assert problem.evaluate(all_solutions([2] * 3)).tolist() == [0, -1, -1, 0.5, -1, -2, 0, 1.5]
+        assert (problem.direction, list(problem.labels)) == ("min", [first, first + 1, first + 2])
+    assert not caplog.records
+    assert load(table, "q.csv").direction == "max"
+    assert "self-loop on line 2 never counts" in caplog.text
+    with pytest.raises(jaxlo.InputError, match="the numbers of vertices and entries"):
+        load(text, "q.sparse")
+    assert load("3 2\n1 2 1\n2 3 -2\n", "counted.qubo").direction == "min"

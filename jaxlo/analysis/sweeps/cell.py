@@ -54,11 +54,15 @@ def error_text(error: BaseException) -> str:
 
 def _result_of(task: Task) -> Result:
     instances = [from_spec(p) if isinstance(p, str) else p for p in task.instances]
+    optima = {problem.fingerprint(): problem.optimum for problem in instances}
     if not task.stop_at_optimum:
         instances = [problem.replace(optimum=None, ceiling=None) for problem in instances]
 
     def attempt(algorithm: Algorithm, count: int) -> Result:
-        return _first_runs(task, instances, algorithm, count)
+        result = _first_runs(task, instances, algorithm, count)
+        for entry in result.about["problems"]:  # a run that has the optimum is solved all the same
+            entry["optimum"] = optima[entry["fingerprint"]]
+        return result
 
     total = task.runs * len(instances)
     if task.largest_population is None:

@@ -4,17 +4,20 @@ import contextlib
 import dataclasses
 import inspect
 import itertools
-import json
+import logging
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.algorithms.presets import preset
 from jaxlo.analysis.bisection import LARGEST_POPULATION, check_bisectable
 from jaxlo.analysis.sweeps.cell import Task
+from jaxlo.analysis.sweeps.identity import algorithm_identity, cell_name
 from jaxlo.analysis.sweeps.report import Cell
 from jaxlo.engine.job import check_limits
 from jaxlo.errors import FileError, InputError, check_choice, switch, whole_number
@@ -22,7 +25,6 @@ from jaxlo.formats.decoding import read_text
 from jaxlo.formats.load import load
 from jaxlo.formats.specs import GENERATORS, from_spec, parse_assignments
 from jaxlo.problems.base import Problem
-from jaxlo.problems.fingerprints import digest_of, function_digest
 
 _MOST_CELLS = 10**5
 _MOST_INSTANCES = 10**5
@@ -38,7 +40,9 @@ _SHARED = {
 }
 _ALGORITHM_KEYS = ("name", "label", "settings", "initial", "bisect", "largest_population")
 _SPEC_KEYS = ("spec", "label", "parameters", "instances", *_SHARED)
-_FILE_KEYS = ("file", "label", "format", "capacity", *_SHARED)
+_FILE_KEYS = ("file", "label", "format", "capacity", "direction", *_SHARED)
+
+_log = logging.getLogger("jaxlo")
 
 
 class _Column(NamedTuple):
@@ -75,6 +79,7 @@ def planned(plan: Mapping[str, Any] | str | os.PathLike[str]) -> list[tuple[Cell
 
 def _cells(plan: Mapping[str, Any], folder: Path) -> list[tuple[Cell, Task]]:
     _check_keys(plan, ("algorithms", "problems", *_SHARED))
+    top = _checked({key: plan.get(key, usual) for key, usual in _SHARED.items()})
     columns: list[_Column] = []
     rows: list[_Row] = []
     for number, entry in enumerate(_entries(plan, "algorithms"), 1):
@@ -82,25 +87,29 @@ def _cells(plan: Mapping[str, Any], folder: Path) -> list[tuple[Cell, Task]]:
             columns += _columns(entry)
     for number, entry in enumerate(_entries(plan, "problems"), 1):
         with _located(f"problems, entry {number}"):
-            shared = _checked(
-                {key: entry.get(key, plan.get(key, usual)) for key, usual in _SHARED.items()}
-            )
+            _check_keys(entry, tuple(dict.fromkeys(_SPEC_KEYS + _FILE_KEYS)))
+            shared = _checked({key: entry.get(key, value) for key, value in top.items()})
+            if shared["max_evaluations"] is None and shared["time_limit"] is None:
+                raise InputError("give max_evaluations or time_limit, here or at the top")
             rows += (
                 _file_rows(entry, shared, folder) if "file" in entry else _spec_rows(entry, shared)
             )
     for labels in ([column.label for column in columns], [row.label for row in rows]):
         if len(set(labels)) < len(labels):
             twice = next(label for label in labels if labels.count(label) > 1)
-            raise InputError(f"{twice!r} comes twice; give one of them another label")
+            raise InputError(
+                f"{twice!r} comes twice; put one of them in an entry of its own, with a label"
+            )
     _check_count(len(rows) * len(columns))
+    is_lone = any(row.shared["runs"] * len(row.instances) == 1 for row in rows)
+    if is_lone and any(column.largest_population for column in columns):
+        _log.warning("A bisection on one run says little; the GOMEA paper has runs = 50.")
     return [_cell(row, column) for row in rows for column in columns]
 
 
 def _cell(row: _Row, column: _Column) -> tuple[Cell, Task]:
     arguments: dict[str, Any] = row.shared | {"initial": column.initial}
-    sources = [p if isinstance(p, str) else [p.fingerprint(), p.optimum] for p in row.instances]
-    identity = [column.identity, column.largest_population, sources, arguments]
-    name = digest_of([json.dumps(identity, sort_keys=True, default=repr)])[:20]
+    name = cell_name(column.identity, column.largest_population, row.instances, arguments)
     own = {key: arguments.pop(key) for key in ("runs", "seed", "stop_at_optimum")}
     task = Task(
         column.algorithm,
@@ -126,12 +135,7 @@ def _columns(entry: Mapping[str, Any]) -> Iterator[_Column]:
     for name, (settings, varied) in itertools.product(names, _combinations(entry, "settings")):
         if isinstance(name, Algorithm):
             algorithm = _changed(name, settings)
-            code = [
-                function_digest(f)
-                for f in vars(type(name)).values()
-                if inspect.isfunction(f) and not f.__name__.startswith("__")
-            ]
-            identity, name = [repr(algorithm), *code], type(name).__name__
+            identity, name = algorithm_identity(algorithm), _object_label(name, names)
         else:
             algorithm, identity = preset(name, **settings), [name, settings]
         if largest:
@@ -147,8 +151,21 @@ def _columns(entry: Mapping[str, Any]) -> Iterator[_Column]:
 
 def _changed(algorithm: Any, settings: dict[str, Any]) -> Algorithm:
     for setting in settings:
-        check_choice("setting", setting, (field.name for field in dataclasses.fields(algorithm)))
-    return dataclasses.replace(algorithm, **settings)
+        check_choice("setting", setting, _settings_of(algorithm))
+    return dataclasses.replace(algorithm, **settings) if settings else algorithm
+
+
+def _object_label(algorithm: Algorithm, listed: list[Any]) -> str:
+    """Its class, and the settings in which the listed objects of that class differ."""
+    kin = [_settings_of(other) for other in listed if type(other) is type(algorithm)]
+    own = _settings_of(algorithm)
+    varied = {key: value for key, value in own.items() if any(k[key] != value for k in kin)}
+    return " ".join([type(algorithm).__name__, *_assignments(varied)])
+
+
+def _settings_of(algorithm: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(algorithm) if dataclasses.is_dataclass(algorithm) else ()
+    return {field.name: getattr(algorithm, field.name) for field in fields}
 
 
 def _spec_rows(entry: Mapping[str, Any], shared: dict[str, Any]) -> Iterator[_Row]:
@@ -156,11 +173,15 @@ def _spec_rows(entry: Mapping[str, Any], shared: dict[str, Any]) -> Iterator[_Ro
     specs = _axis(entry, "spec")
     for spec, (parameters, varied) in itertools.product(specs, _combinations(entry, "parameters")):
         if isinstance(spec, Problem) and not parameters and "instances" not in entry:
-            yield _loaded_row(entry, spec, shared, len(specs))
+            namesakes = [p for p in specs if isinstance(p, Problem) and p.name == spec.name]
+            own = f"{spec.name} n={spec.size}" if len(namesakes) > 1 else spec.name
+            yield _loaded_row(entry, spec, own, shared, len(specs))
             continue
         if not isinstance(spec, str):
             raise InputError(f"a spec is a text such as 'trap:k=5', not {spec!r}")
         kind, _, rest = (part.strip() for part in spec.partition(":"))
+        if kind not in GENERATORS and Path(kind).suffix:
+            raise InputError(f"{spec} is no spec; a path goes under the key file")
         given = parse_assignments([*filter(str.strip, rest.split(",")), *_assignments(parameters)])
         instances = [_spec(kind, given)]
         if "instances" in entry:
@@ -174,8 +195,10 @@ def _spec_rows(entry: Mapping[str, Any], shared: dict[str, Any]) -> Iterator[_Ro
         family = _spec(kind, {key: value for key, value in given.items() if key != "n"})
         if "label" in entry:
             others = _assignments({key: value for key, value in varied.items() if key != "n"})
-            family = " ".join([_label(entry), *[spec] * (len(specs) > 1), *others])
-            label = f"{family} n={size}"
+            name, are_several = _label(entry), len(specs) > 1
+            label = " ".join([name, *[spec] * are_several, *others, f"n={size}"])
+            unsized = {k: v for k, v in given.items() if k != "n" and k not in parameters}
+            family = " ".join([name, *[_spec(kind, unsized)] * are_several, *others])
         yield _Row(label, family, size, tuple(instances), shared)
 
 
@@ -186,22 +209,25 @@ def _file_rows(entry: Mapping[str, Any], shared: dict[str, Any], folder: Path) -
         if not isinstance(file, str | os.PathLike):
             raise InputError(f"a file is a path, not {file!r}")
         problem = load(folder / file, entry.get("format"), capacity=entry.get("capacity"))
-        yield _loaded_row(entry, problem, shared, len(files))
+        problem = problem.toward(entry.get("direction", problem.direction))
+        namesakes = [other for other in files if Path(str(other)).name == problem.name]
+        own = str(file) if len(namesakes) > 1 else problem.name
+        yield _loaded_row(entry, problem.replace(name=own), own, shared, len(files))
 
 
 def _loaded_row(
-    entry: Mapping[str, Any], problem: Problem, shared: dict[str, Any], count: int
+    entry: Mapping[str, Any], problem: Problem, own: str, shared: dict[str, Any], count: int
 ) -> _Row:
-    family = _label(entry) if "label" in entry else problem.name
-    own = problem.name if count > 1 else f"n={problem.size}"
-    label = f"{family} {own}" if "label" in entry else family
+    """`own` tells it from the others of its entry, which has `count` problems."""
+    label, family = own, problem.name
+    if "label" in entry:
+        family = _label(entry)
+        label = f"{family} {own}" if count > 1 else f"{family} n={problem.size}"
     return _Row(label, family, problem.size, (problem,), shared)
 
 
 def _checked(shared: dict[str, Any]) -> dict[str, Any]:
     budget, seconds = shared["max_evaluations"], shared["time_limit"]
-    if budget is None and seconds is None:
-        raise InputError("give max_evaluations or time_limit, here or at the top")
     check_limits(shared["target"], seconds)
     return shared | {
         "runs": whole_number("runs", shared["runs"], 1),
@@ -227,7 +253,9 @@ def _combinations(
 
 
 def _axis(table: Mapping[str, Any], key: str) -> list[Any]:
-    values = list(table[key]) if isinstance(table[key], list | tuple | range) else [table[key]]
+    given = table[key]
+    given = given.tolist() if isinstance(given, np.ndarray) and given.ndim == 1 else given
+    values = list(given) if isinstance(given, list | tuple | range) else [given]
     if not values:
         raise InputError(f"{key} is an empty list")
     return values

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxlo.analysis.statistics import (
     run_times,
     wilcoxon,
 )
+from jaxlo.analysis.sweeps import caveats
 from jaxlo.analysis.table import Table
 from jaxlo.engine.result import Result
 from jaxlo.errors import InputError, check_choice
@@ -41,6 +43,13 @@ class Cell:
 
         An unsolved run has infinite evaluations. An infeasible or NaN value is infinitely bad.
         """
+        known = ("evaluations", "value", *(self.result.statistics if self.result else [measure]))
+        if measure not in known:
+            message = f"{self.algorithm} has no {measure!r} for each run, only {', '.join(known)}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return self._values(measure)
+
+    def _values(self, measure: str) -> np.ndarray:
         result = self.result
         if result is None:
             return np.zeros(0)
@@ -93,23 +102,25 @@ class Sweep:
         """A row for each finished cell. "low" and "high" bound the median evaluations, at 95%."""
         rows = [_summary_row(cell, cell.result) for cell in self.cells if cell.result]
         columns = Table.of_rows(_SUMMARY, rows).columns
-        if not any(columns["population"]):
+        if not any(cell.result and "bisection" in cell.result.about for cell in self.cells):
             del columns["population"]
         return Table(columns)
 
     def table(self, measure: str = "evaluations") -> Table:
         """Problems by algorithms."""
         figure = self._figure(measure)
+        self._warn(measure)
         return self._grid(lambda cell: figure(cell) if cell.result else None)
 
     def against(self, algorithm: str, measure: str = "evaluations") -> Table:
         """The p-values of Wilcoxon's test between each algorithm and this one, run by run."""
         check_choice("algorithm", algorithm, self.algorithms)
         check_choice("measure", measure, ("evaluations", "value", *self._statistics))
-        baselines = {c.problem: c.values(measure) for c in self.cells if c.algorithm == algorithm}
+        self._warn(measure)
+        baselines = {c.problem: c._values(measure) for c in self.cells if c.algorithm == algorithm}
 
         def p_value(cell: Cell) -> float | None:
-            pair = cell.values(measure), baselines[cell.problem]
+            pair = cell._values(measure), baselines[cell.problem]
             is_whole = all(len(values) and not np.isnan(values).any() for values in pair)
             return wilcoxon(*pair) if is_whole and cell.algorithm != algorithm else None
 
@@ -118,8 +129,8 @@ class Sweep:
     def ranking(self, measure: str = "evaluations") -> Table:
         """Algorithms by their mean rank over the problems, with Holm's p-value against the first.
 
-        A cell with no result ranks last. By "evaluations", an algorithm that left any run unsolved
-        comes after all that did not, as in the GOMEA paper.
+        A cell with no result ranks last, and an unfinished sweep has no p-values. By "evaluations",
+        an algorithm that left any run unsolved comes after all that did not, as in the GOMEA paper.
         """
         check_choice("measure", measure, ("evaluations", "ert", "success", "value"))
         figure = self._figure(measure)
@@ -143,11 +154,14 @@ class Sweep:
             [names[i], test.mean_ranks[i], gaps[i], test.holm[order[0], i], None] for i in order
         ]
         rows[0][3:] = None, test.p_value
+        if self._warn(measure):
+            rows = [[*row[:3], None, None] for row in rows]
         return Table.of_rows(header, rows)
 
     def plot(self, kind: str = "convergence") -> Any:
         """A Figure: "convergence" or "run-times" by problem, or "scalability" by family."""
         check_choice("plot", kind, PLOTS)
+        self._warn("value" if kind == "convergence" else "evaluations")
         panels: dict[str, dict[str, Any]] = {}
         for cell in self.cells:
             if cell.result and kind == "scalability":
@@ -166,6 +180,12 @@ class Sweep:
     def _statistics(self) -> list[str]:
         return sorted({name for c in self.cells if c.result for name in c.result.statistics})
 
+    def _warn(self, measure: str) -> bool:
+        """Says whether the sweep is unfinished."""
+        if measure in ("evaluations", "ert", "success"):
+            caveats.if_aimless(self.cells)
+        return caveats.if_unfinished(self.cells)
+
     def _figure(self, measure: str) -> Callable[[Any], float]:
         """The measure of a finished cell."""
         figures: dict[str, Callable[[Any], float]] = {
@@ -174,7 +194,7 @@ class Sweep:
             "success": lambda cell: float(np.isfinite(cell.values()).mean()),
         }
         check_choice("measure", measure, (*figures, "value", *self._statistics))
-        return figures.get(measure, lambda cell: _mean(cell.values(measure)))
+        return figures.get(measure, lambda cell: _mean(cell._values(measure)))
 
     def _matrix(self, entry: Callable[[Cell], Any]) -> list[list[Any]]:
         """[problems, algorithms]. The cells come problem by problem."""
@@ -183,7 +203,8 @@ class Sweep:
 
     def _grid(self, entry: Callable[[Cell], Any]) -> Table:
         rows = zip(self.problems, self._matrix(entry), strict=True)
-        return Table.of_rows(("problem", *self.algorithms), [(name, *row) for name, row in rows])
+        first = "(problem)" if "problem" in self.algorithms else "problem"
+        return Table.of_rows((first, *self.algorithms), [(name, *row) for name, row in rows])
 
 
 def _summary_row(cell: Cell, result: Result) -> tuple[Any, ...]:

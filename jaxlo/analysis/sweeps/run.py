@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxlo.analysis.sweeps import folder
+from jaxlo.analysis.sweeps import caveats, folder
 from jaxlo.analysis.sweeps.cell import Task, outcome_of
 from jaxlo.analysis.sweeps.cluster import on_cluster
 from jaxlo.analysis.sweeps.plan import planned
@@ -51,6 +51,7 @@ def sweep(
         finally:
             with _writing(path):
                 folder.write_tables(path, Sweep(tuple(cells)))
+    caveats.if_bisection_failed(cells)
     return Sweep(tuple(cells))
 
 

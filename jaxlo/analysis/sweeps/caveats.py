@@ -1,0 +1,50 @@
+"""Warnings for tables and figures that would mislead without them."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+_log = logging.getLogger("jaxlo")
+
+
+def if_unfinished(cells: Sequence[Any]) -> bool:
+    """Also says whether it is."""
+    missing = sum(not cell.result and not cell.error for cell in cells)
+    if missing:
+        _log.warning("%d of the sweep's %d cells have not been run.", missing, len(cells))
+    return bool(missing)
+
+
+def if_aimless(cells: Sequence[Any]) -> None:
+    """Where nothing says what solves a problem, all algorithms look alike by their run times."""
+    finished = [cell for cell in cells if cell.result]
+    with_aim = {cell.problem for cell in finished if _has_aim(cell)}
+    if problems := [cell.problem for cell in finished if cell.problem not in with_aim]:
+        _log.warning(
+            "No run on %s counts as solved, with neither a known optimum nor a target. Give a "
+            "target, or compare by value.",
+            _listed(problems),
+        )
+
+
+def if_bisection_failed(cells: Sequence[Any]) -> None:
+    bisected = [cell for cell in cells if cell.result and "bisection" in cell.result.about]
+    failed = [c for c in bisected if c.result.about["bisection"]["population_size"] is None]
+    if failed:
+        _log.warning(
+            "No population size solved every run of %s. The figures are those of the largest.",
+            _listed([f"{cell.algorithm} on {cell.problem}" for cell in failed]),
+        )
+
+
+def _has_aim(cell: Any) -> bool:
+    about = cell.result.about
+    is_known = any(problem["optimum"] is not None for problem in about["problems"])
+    return is_known or about["target"] is not None or bool(np.isfinite(cell.values()).any())
+
+
+def _listed(names: list[str]) -> str:
+    first, *others = dict.fromkeys(names)
+    return first + f" (and {len(others)} more)" * bool(others)

@@ -1,0 +1,134 @@
+"""The slips that a first algorithm of one's own is likely to have."""
+
+import dataclasses
+import runpy
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import pytest
+
+import jaxlo
+from jaxlo import InputError
+from jaxlo.analysis.sweeps.plan import planned
+from jaxlo.engine import layout
+
+PROBLEM = jaxlo.load("onemax:n=8")
+SOURCE = """
+import dataclasses
+from typing import NamedTuple
+import jax.numpy as jnp
+import jaxlo
+
+class State(NamedTuple):
+    ledger: object
+
+class Base(jaxlo.algorithms.Algorithm):
+    GENE = 1
+
+    def init(self, problem, key, ledger=None, initial=None, capacity=None):
+        return State(ledger)
+
+    def step(self, problem, state):
+        return State(state.ledger.evaluate(problem, problem.pack(self.guess(self.length)))[1])
+
+    def longest_step(self, problem):
+        return 1
+
+    @staticmethod
+    def guess(length):
+        return jnp.arange(length) % 2
+
+    @property
+    def length(self):
+        return 8 + 0
+
+@dataclasses.dataclass(frozen=True)
+class Mine(Base):
+    rule: object = None
+
+@dataclasses.dataclass(frozen=True)
+class Holder(Mine):
+    rule: object = dataclasses.field(default=lambda x: x + 5)
+"""
+
+
+class State(NamedTuple):
+    ledger: object
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepping(jaxlo.algorithms.Algorithm):
+    work: object
+
+    def init(self, problem, key, ledger=None, initial=None, capacity=None):
+        return State(ledger)
+
+    def step(self, problem, state):
+        return State(self.work(problem, state.ledger))
+
+    def longest_step(self, problem):
+        return 1
+
+
+def written(path, source):
+    path.write_text(source)
+    return runpy.run_path(str(path))
+
+
+@pytest.mark.parametrize(
+    ("kind", "old", "new"),
+    [
+        ("Mine", "return 1", "return 22"),
+        ("Mine", "GENE = 1", "GENE = 22"),
+        ("Mine", "% 2", "% 22"),
+        ("Mine", "8 + 0", "0 + 8"),
+        ("Base", "% 2", "% 22"),
+        ("Holder", "x + 5", "x + 22"),
+    ],
+)
+def test_an_edit_anywhere_in_the_class_renames_its_cells_and_nothing_else_does(
+    tmp_path, kind, old, new
+):
+    def name(file, source):
+        algorithm = written(tmp_path / file, source)[kind]()
+        plan = {"algorithms": [{"name": algorithm}], "problems": [{"spec": "onemax:n=8"}]}
+        return planned(plan | {"max_evaluations": 9})[0][0].name
+
+    assert name("a.py", SOURCE) == name("b.py", SOURCE) != name("c.py", SOURCE.replace(old, new))
+
+
+def test_an_edited_algorithm_resumes_only_on_trust(tmp_path):
+    options = {"max_evaluations": 3, "out": tmp_path / "out", "resume": True}
+    for file in ("a.py", "b.py"):
+        jaxlo.solve(PROBLEM, written(tmp_path / file, SOURCE)["Mine"](), **options)
+    edited = written(tmp_path / "c.py", SOURCE.replace("% 2", "% 1"))["Mine"]()
+    with pytest.raises(InputError, match=r"another version of .*Mine"):
+        jaxlo.solve(PROBLEM, edited, **options)
+    assert jaxlo.solve(PROBLEM, edited, trust_function=True, **options).best_value[0] == 4
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "cause"),
+    [
+        (Stepping, r"as in Stepping\(\)"),
+        (Stepping([]), "tuples in place of lists"),
+        (Stepping(lambda p, ledger: ledger), "has made no evaluation"),
+        (Stepping(lambda p, ledger: ledger.evaluate(p, jnp.ones(8, "uint8"))[1]), "problem.pack"),
+        (Stepping(lambda p, ledger: ledger.evaluate(p, p.pack(jnp.ones(9)))[1]), "has 8 genes"),
+        (Stepping(lambda p, ledger: p.evaluate(ledger.best_solution)), "ledger.evaluate"),
+    ],
+)
+def test_a_slip_is_named(algorithm, cause):
+    with pytest.raises(InputError, match=cause):
+        jaxlo.solve(PROBLEM, algorithm, max_evaluations=100)
+
+
+def test_a_history_that_overflows_is_reported(monkeypatch):
+    def climb(problem, ledger):
+        for ones in range(4):
+            _, ledger = ledger.evaluate(problem, problem.pack(jnp.arange(8) < ones))
+        return ledger
+
+    monkeypatch.setattr(layout, "_SPARE_HISTORY", 1)
+    with pytest.warns(RuntimeWarning, match="longest_step is too small"):
+        assert jaxlo.solve(PROBLEM, Stepping(climb), max_evaluations=4).best_value[0] == 3
