@@ -9,11 +9,11 @@ from jaxlo.analysis import Sweep, Table
 GENERATED = {
     "trap": ("trap", (40, 80, 160, 320, 640, 1280)),
     "overlapping-trap": ("trap:step=4", (40, 80, 160, 320, 640, 1280)),
-    "bimodal": ("bimodal", (18, 36, 78, 318, 636, 1278)),
-    "nk-s1": ("nk-s1", (20, 40, 80, 320, 640, 1280)),
+    "bimodal": ("bimodal", (36, 78, 156, 318, 636, 1278)),
+    "nk-s1": ("nk-s1", (40, 80, 160, 320, 640, 1280)),
     "hiff": ("hiff", (64, 128, 256, 512, 1024, 2048)),
 }
-# These have no known optimum, so they come as files: a small one, Table 3's and the largest.
+# The authors' own instances: a small one, Table 3's and the largest.
 FILES = {
     "maxcut-sparse": ("maxcut/torus-400.txt", "maxcut/torus-1600.txt", "maxcut/torus-1600.txt"),
     "maxcut-dense": ("maxcut/dense-100.txt", "maxcut/dense-100.txt", "maxcut/dense-200.txt"),
@@ -46,9 +46,12 @@ def settings_288(study: Study) -> None:
 
 
 def table_3(study: Study) -> None:
-    thresholds = study.pick([0.8], *[[0.5, 0.6, 0.7, 0.8, 0.9]] * 2)
-    algorithms = [{"name": "cgomea", "settings": {"threshold": thresholds}, "label": "cgomea"}]
-    _report(study, "table-3", _sweep(study, "table-3", algorithms, True))
+    """λ = 0.8 is the preset itself, so Table 4 has the same cells."""
+    algorithms = [
+        {"name": "cgomea", "label": f"{t}", "settings": {} if t == 0.8 else {"threshold": t}}
+        for t in study.pick([0.8], *[[0.5, 0.6, 0.7, 0.8, 0.9]] * 2)
+    ]
+    _report(study, "table-3", _sweep(study, "single", algorithms, True))
 
 
 def table_4_single(study: Study) -> None:
@@ -74,7 +77,7 @@ def _search(study: Study, name: str, axes: Entry, bisects: bool) -> None:
     algorithms = [
         {"name": "gomea", "settings": axes | tree} for tree in study.pick(TREES[:1], TREES, TREES)
     ]
-    labels = study.options.only or study.pick(["trap"], ["overlapping-trap"], None)
+    labels = None if study.options.only else study.pick(["trap"], ["overlapping-trap"], None)
     found = _sweep(study, name, algorithms, bisects, labels=labels)
     ranking = found.ranking()
     study.table(name, ranking)

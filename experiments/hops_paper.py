@@ -1,5 +1,6 @@
 """Przewozniczek et al. 2026: Tables 2 and 5, and Figures 1 to 3."""
 
+import bisect
 from collections.abc import Iterator
 
 import numpy as np
@@ -33,14 +34,15 @@ def routing(study: Study) -> None:
         counts = [hops(*run) for run in runs]
         shares = np.array([share_not_applicable(*run) for run in runs])
         blocked = shares * [len(found) for found in counts]
-        means = np.concatenate(counts).mean()
-        rows.append((cell.family, len(runs), *_range(blocked), *_range(100 * shares), means))
+        figures = (*_range(blocked), *_range(100 * shares), _once_feasible(runs))
+        rows.append((cell.family, len(runs), *figures, np.concatenate(counts).mean()))
         bins = [np.bincount(np.minimum(c, LAST_BIN), minlength=LAST_BIN + 1)[1:] for c in counts]
         histograms.plot(range(1, LAST_BIN + 1), np.median(bins, axis=0), "o-", label=cell.family)
     ranges = (
         f"{kind}, {end}" for kind in ("not applicable", "%") for end in ("min", "max", "median")
     )
-    study.table("table-2", Table.of_rows(("group", "runs", *ranges, "mean hops"), rows))
+    header = ("group", "runs", *ranges, "% once feasible, median", "mean hops")
+    study.table("table-2", Table.of_rows(header, rows))
     study.figure("figure-1a", plot_hops(counts[0], f"Group {cell.family}"))
     histograms.set(
         xlabel=f"Hops; the last is {LAST_BIN} or more",
@@ -57,10 +59,8 @@ def table_5(study: Study) -> None:
         for label, (spec, sizes) in USUAL.items()
     ]
     limits = {"runs": study.runs(3, 30), "max_evaluations": study.pick(10**4, 10**6, 10**8)}
-    found, rows = (
-        study.sweep("usual", [{"name": "ils-sll"}], problems, record_solutions=True, **limits),
-        [],
-    )
+    found = study.sweep("usual", [{"name": "ils-sll"}], problems, record_solutions=True, **limits)
+    rows = []
     for cell in found.cells:
         counts = [
             hops(problem, whole_climbs(steps)) for problem, steps in _improvements(cell.result)
@@ -96,9 +96,11 @@ def figure_3(study: Study) -> None:
     for name in found.algorithms:
         cells = [cell for cell in found.cells if cell.algorithm == name]
         least, most, median = np.transpose([_range(cell.values()) for cell in cells])
-        most = np.minimum(most, [cell.result.evaluations.max() for cell in cells])
-        axes.plot(reaches, median, "o-", label=name)
-        axes.fill_between(reaches, least, most, alpha=0.2)
+        used = np.array([cell.result.evaluations.max() for cell in cells])
+        (line,) = axes.plot(reaches, median, "o-", label=name)
+        colour, censored = line.get_color(), np.where(np.isinf(median), used, np.nan)
+        axes.plot(reaches, censored, "^", color=colour, markerfacecolor="none")
+        axes.fill_between(reaches, least, np.minimum(most, used), color=colour, alpha=0.2)
     axes.set(xlabel="R", ylabel="Evaluations: median and range", yscale="log", xticks=reaches)
     axes.legend()
     study.figure("figure-3", axes.figure)
@@ -108,6 +110,16 @@ def _improvements(result: jaxlo.Result) -> Iterator[tuple[Problem, np.ndarray]]:
     """Each run's problem, and its solutions uint8 [improvements + 1, n]."""
     for spec, history in zip(result.table()["problem"], result.history, strict=True):
         yield jaxlo.load(spec), history.solutions
+
+
+def _once_feasible(runs: list[tuple[Problem, np.ndarray]]) -> float | None:
+    """Table 2's percentage, if each run is taken to start at its first feasible routing."""
+    shares = []
+    for problem, solutions in runs:
+        first = bisect.bisect(solutions, False, key=problem.feasible)
+        if first < len(solutions) - 1:
+            shares.append(100 * share_not_applicable(problem, solutions[first:]))
+    return float(np.median(shares)) if shares else None
 
 
 def _range(values: np.ndarray | list[int]) -> tuple[float, float, float]:

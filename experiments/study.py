@@ -44,10 +44,8 @@ class Study:
     ) -> Sweep:
         """The tiny scale keeps the first problem and the first two entries of algorithms."""
         options = self.options
-        if options.only:
-            problems = [p for p in problems if p["label"] in options.only]
-        if options.algorithms:
-            algorithms = [a for a in algorithms if a.get("label", a["name"]) in options.algorithms]
+        problems = _chosen("--only", options.only, problems)
+        algorithms = _chosen("--algorithms", options.algorithms, algorithms)
         if options.scale == "tiny":
             algorithms, problems = algorithms[:2], problems[:1]
         given = {"max_evaluations": options.max_evaluations, "time_limit": options.seconds}
@@ -70,6 +68,14 @@ class Study:
     @property
     def _folder(self) -> Path:
         return self.options.out / self.options.scale
+
+
+def _chosen(flag: str, wanted: list[str] | None, entries: list[Entry]) -> list[Entry]:
+    labels = [entry.get("label") or entry["name"] for entry in entries]
+    kept = [e for e, label in zip(entries, labels, strict=True) if label in (wanted or labels)]
+    if wanted and not kept:
+        raise InputError(f"{flag} leaves nothing; choose from {', '.join(dict.fromkeys(labels))}")
+    return kept
 
 
 def main(

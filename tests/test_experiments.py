@@ -31,3 +31,10 @@ def test_the_notebook_runs_and_draws(monkeypatch):
     nbclient.execute(notebook, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
+
+
+def test_a_label_that_selects_nothing_is_refused_with_the_choices(tmp_path, capsys):
+    parts = importlib.import_module("gomea_paper").PARTS
+    with pytest.raises(SystemExit):
+        main(None, parts, ["table-4", "--scale=tiny", f"--out={tmp_path}", "--only=tarp"])
+    assert "choose from trap, overlapping-trap" in capsys.readouterr().err
