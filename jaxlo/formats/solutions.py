@@ -5,18 +5,18 @@ import json
 import re
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
 from jaxlo.errors import InputError
 from jaxlo.formats.routing import read_routes
-from jaxlo.formats.source import Source, shown
+from jaxlo.formats.source import MOST_TITLE_LINES, Source, shown
 from jaxlo.formats.spreadsheet import table_rows
 from jaxlo.problems.base import Problem
 from jaxlo.problems.routing import Routing
 
-_LABELLED = re.compile(r'^[ \t"]*label[ \t",;]+value[ \t",;]*$', re.IGNORECASE | re.MULTILINE)
-_LONGEST_HEAD = 2000  # characters
+_COLUMNS = ("label", "value")
 
 
 def values_in(path: Path, problem: Problem) -> list[tuple[int | float, bool]]:
@@ -39,10 +39,12 @@ def _holds_routes(source: Source) -> bool:
 def _read_solutions(source: Source, problem: Problem) -> np.ndarray:
     """uint8 [count, n], from JSON, labels with values, or lines of digits."""
     is_json = source.text.lstrip()[:1] in ("[", "{")
-    if _LABELLED.search(source.text, endpos=_LONGEST_HEAD):
+    if is_json:
+        found = _from_json(source)
+    elif _has_labels(source):
         found = _from_labels(source, problem)
     else:
-        found = _from_json(source) if is_json else _from_rows(source, problem.size)
+        found = _from_rows(source, problem.size)
     if not found:
         raise source.error(None, "the file holds no solution")
     solutions = []
@@ -69,14 +71,22 @@ def _from_json(source: Source) -> list[tuple[int | None, Any]]:
     return [(None, content)]
 
 
+def _has_labels(source: Source) -> bool:
+    head = itertools.islice(filter(str.strip, source.lines), MOST_TITLE_LINES + 1)
+    return any(set(_COLUMNS) <= set(re.split(r"[\s,;]+", line.lower())) for line in head)
+
+
 def _from_labels(source: Source, problem: Problem) -> list[tuple[int | None, Any]]:
-    """The file solution.csv of `solve`, with its rows in any order."""
-    names = [str(label).strip() for label in problem.labels or range(problem.size)]
+    """The file solution.csv of `solve`, with its rows and columns in any order."""
+    names = [normalize("NFC", str(x).strip()) for x in problem.labels or range(problem.size)]
     genes = {name: gene for gene, name in enumerate(names)}
-    rows = itertools.dropwhile(lambda row: row.cells[0].lower() != "label", table_rows(source))
+    rows, header = iter(table_rows(source)), [""]
+    while not set(_COLUMNS) <= set(header):
+        header = [cell.lower() for cell in source.take(rows, "the header 'label,value'").cells]
     values: dict[int, int] = {}
-    for row in itertools.islice(rows, 1, None):
-        name, value = source.expect(row, 2, "a label and its value")
+    for row in rows:
+        cells = source.expect(row, len(header), f"the columns {', '.join(header)}")
+        name, value = (normalize("NFC", cells[header.index(column)]) for column in _COLUMNS)
         # An apostrophe keeps a spreadsheet from running a label, and a data frame writes 1 as 1.0.
         spellings = (name, name.removeprefix("'").strip(), re.sub(r"[.,]0+$", "", name))
         gene = next((genes[spelling] for spelling in spellings if spelling in genes), None)
