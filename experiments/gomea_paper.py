@@ -46,12 +46,9 @@ def settings_288(study: Study) -> None:
 
 
 def table_3(study: Study) -> None:
-    """λ = 0.8 is the preset itself, so Table 4 has the same cells."""
-    algorithms = [
-        {"name": "cgomea", "label": f"{t}", "settings": {} if t == 0.8 else {"threshold": t}}
-        for t in study.pick([0.8], *[[0.5, 0.6, 0.7, 0.8, 0.9]] * 2)
-    ]
-    _report(study, "table-3", _sweep(study, "single", algorithms, True))
+    thresholds = study.pick([0.8], *[[0.5, 0.6, 0.7, 0.8, 0.9]] * 2)
+    algorithms = [{"name": "cgomea", "settings": {"threshold": thresholds}, "label": "cgomea"}]
+    _report(study, "table-3", _sweep(study, "table-3", algorithms, True))
 
 
 def table_4_single(study: Study) -> None:

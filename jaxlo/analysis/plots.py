@@ -1,7 +1,7 @@
 """Figures. Each function returns a matplotlib Figure; most can also draw into given axes."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ _PANEL = (4.4, 3.4)  # inches
 _POINTS = 400
 _MARKERS = "osD^vP*X"
 _LINES = ("-", "--", ":", "-.")
-_MOST_LABELS_INSIDE, _LEGEND_WIDTH = 6, 2.0
+_MOST_LABELS_INSIDE = 6
 _MOST_DRAWN_GENES = 4096
 
 
@@ -29,8 +29,9 @@ def plot_convergence(results: Results, axes: Any = None) -> Any:
 
     A run that has ended keeps its last value. An infeasible or NaN value is infinitely bad.
     """
-    axes = axes or _new_axes()
-    for number, (label, result) in enumerate(_named(results).items()):
+    named = _named(results)
+    axes = axes or _new_axes(named)
+    for number, (label, result) in enumerate(named.items()):
         grid = np.unique(np.geomspace(1, result.evaluations.max(), _POINTS).round())
         values = [_best_so_far(result, run, grid) for run in range(len(result.stop))]
         (line,) = axes.step(grid, np.median(values, axis=0), where="post", **_style(number, label))
@@ -44,7 +45,8 @@ def plot_convergence(results: Results, axes: Any = None) -> Any:
 
 def plot_run_times(results: Results, axes: Any = None) -> Any:
     """The share of all runs that are solved within a number of evaluations."""
-    axes, named = axes or _new_axes(), _named(results)
+    named = _named(results)
+    axes = axes or _new_axes(named)
     first = min(np.minimum(run_times(r), r.evaluations).min() for r in named.values())
     for number, (label, result) in enumerate(named.items()):
         times = np.sort(run_times(result))
@@ -77,7 +79,7 @@ def plot_scalability(results: Mapping[str, Mapping[int, Result]], axes: Any = No
     curves = results.values() if isinstance(results, Mapping) else ()
     if not curves or not all(isinstance(by_size, Mapping) and by_size for by_size in curves):
         raise InputError("expected a dict, by name, of dicts of Results by size")
-    axes = axes or _new_axes()
+    axes = axes or _new_axes(results)
     for number, (label, by_size) in enumerate(results.items()):
         sizes = np.array(sorted(by_size))
         medians, lows, highs = np.array([median_interval(run_times(by_size[n])) for n in sizes]).T
@@ -144,7 +146,7 @@ def in_panels(plot: Callable[[Any, Any], Any], panels: Mapping[str, Any]) -> Any
         raise InputError("there is no result to draw")
     columns = min(len(panels), max(3, math.isqrt(len(panels))))
     rows = math.ceil(len(panels) / columns)
-    beside = _LEGEND_WIDTH * (max(map(len, panels.values())) > _MOST_LABELS_INSIDE)
+    beside = max(map(_legend_width, panels.values()))
     figure = _new_figure(columns * (_PANEL[0] + beside), rows * _PANEL[1])
     for place, (title, data) in enumerate(panels.items(), 1):
         plot(data, figure.add_subplot(rows, columns, place, title=_plain(title)))
@@ -202,7 +204,7 @@ def _named(results: Results) -> Mapping[str, Result]:
 def _best_so_far(result: Result, run: int, evaluations: np.ndarray) -> np.ndarray:
     """float64, in the shape of `evaluations`."""
     history = result.history[run]
-    feasible = result.feasible[run] if history.feasible is None else history.feasible
+    feasible = True if history.feasible is None else history.feasible
     worst = -np.inf if result.about["problems"][0]["direction"] == "max" else np.inf
     values = np.where(feasible & ~np.isnan(history.values), history.values, worst)
     return values[np.searchsorted(history.evaluations, evaluations, "right") - 1]
@@ -227,8 +229,13 @@ def _plain(text: str) -> str:
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
-def _new_axes() -> Any:
-    return _new_figure(6, 4).subplots()
+def _legend_width(labels: Collection[str]) -> float:
+    """The inches that it needs beside the axes."""
+    return 1 + 0.07 * max(map(len, labels)) if len(labels) > _MOST_LABELS_INSIDE else 0
+
+
+def _new_axes(labels: Collection[str]) -> Any:
+    return _new_figure(6 + _legend_width(labels), 4).subplots()
 
 
 def _new_figure(width: float, height: float) -> Any:

@@ -163,19 +163,19 @@ class Worker:
             if order.live
         }
         self._pace(max(report.counters.steps for report in reports.values()), seconds)
-        self._check(list(reports.values()))
+        self._check(list(reports.values()), deadline)
         return reports
 
-    def _check(self, reports: list[Report]) -> None:
+    def _check(self, reports: list[Report], deadline: float) -> None:
         """For two slips in a user's own algorithm."""
         name = type(self._job.algorithm).__name__
         idle = [r.counters.steps for r in reports if not r.counters.evaluations]
         self._idle_steps = self._idle_steps + max(idle) if idle else 0
         if self._idle_steps > _MOST_IDLE_STEPS:
-            raise InputError(
-                f"{name} has made no evaluation in {self._idle_steps:,} steps; does its step "
-                "return the ledger that has counted them?"
-            )
+            message = f"{name} has made no evaluation yet; does its step return the new ledger?"
+            if self._board.interrupted or self._board.search_seconds() >= deadline:
+                raise InputError(message)  # there is no result to stop with
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
         if any(r.counters.improvements > len(r.history) for r in reports):
             message = f"{name}.longest_step is too small, so the history lacks some improvements"
             warnings.warn(message, RuntimeWarning, stacklevel=1)

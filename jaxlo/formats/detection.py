@@ -48,10 +48,16 @@ def detect(source: Source, formats: Collection[str]) -> str:
     filled = [row for row in top if whole_lines[row.line - 1].strip(' \t,;"')] or top
     body = filled[MOST_TITLE_LINES:] or filled[-1:]
     if all(_TWO_CELLS.search(whole_lines[row.line - 1]) for row in body):
-        return next((kind for kind in ("qubo", "sparse") if f".{kind}" in suffixes), "edges")
+        return _ending(source)[1:] if _ending(source) in (".qubo", ".sparse") else "edges"
     raise source.error(
         top[0].line, f"this is not how any known format begins; name one of {', '.join(formats)}"
     )
+
+
+def _ending(source: Source) -> str:
+    """The last suffix that is not a compression's."""
+    suffixes = (suffix.lower() for suffix in reversed(source.path.suffixes))
+    return next((suffix for suffix in suffixes if suffix not in (".gz", ".xz")), "")
 
 
 def _are_clauses(source: Source, is_named_so: bool) -> bool:
@@ -82,7 +88,7 @@ def _with_header(
         )
     if ".sparse" in suffixes:
         return "sparse"
-    if ".qubo" in suffixes:
+    if _ending(source) == ".qubo":
         _log.info("%s has the header 'n m', so it is read in the format sparse.", source.path)
         return "sparse"
     for row in source.data_rows():

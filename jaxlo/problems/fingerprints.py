@@ -1,17 +1,19 @@
 """Hashes that tell one problem from another, the same in every process."""
 
 import contextlib
+import dis
 import functools
 import hashlib
 import inspect
 import types
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 _DEEPEST = 6
+_Names = Callable[[types.CodeType], Iterable[str]]  # of the globals to look into
 
 
 def digest_of(parts: Iterable[Any]) -> str:
@@ -31,20 +33,32 @@ def digest_of(parts: Iterable[Any]) -> str:
 
 def function_digest(function: Any) -> str:
     """Of a Python function's source, and of the plain data and the helpers that it names."""
-    return digest_of(_parts(function, getattr(function, "__module__", None), _DEEPEST))
+    return _digest(function, lambda code: code.co_names)
 
 
 def member_digests(kind: type) -> Iterator[str]:
     """Of each method, property and constant that a class itself defines."""
     fields = getattr(kind, "__dataclass_fields__", ())
     for name, member in vars(kind).items():
-        if not name.startswith(("__", "_abc_")) and name not in fields:
+        is_generated = name.startswith(("__", "_abc_")) and name != "__post_init__"
+        if not is_generated and name not in fields:
             wrapped = (getattr(member, inner, None) for inner in ("fget", "__func__"))
             is_cached = isinstance(member, functools.cached_property)
-            yield function_digest(member.func if is_cached else next(filter(None, wrapped), member))
+            inner = member.func if is_cached else next(filter(None, wrapped), member)
+            yield _digest(inner, _globals)
 
 
-def _parts(value: Any, module: str | None, depth: int) -> Iterable[Any]:
+def _digest(value: Any, names: _Names) -> str:
+    return digest_of(_parts(value, getattr(value, "__module__", None), _DEEPEST, names))
+
+
+def _globals(code: types.CodeType) -> list[str]:
+    """Unlike `co_names` this has no attributes, which may share a name with a script's variable."""
+    loads = (op.argval for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL")
+    return list(dict.fromkeys(loads))
+
+
+def _parts(value: Any, module: str | None, depth: int, names: _Names) -> Iterable[Any]:
     inner: Iterable[Any] = ()
     if isinstance(value, bool | int | float | str | bytes | np.generic | jax.Array):
         yield value
@@ -64,19 +78,19 @@ def _parts(value: Any, module: str | None, depth: int) -> Iterable[Any]:
             except (OSError, SyntaxError):
                 yield value.__code__.co_code
                 yield [c for c in value.__code__.co_consts if isinstance(c, int | float | str)]
-            inner = _named_by(value)
+            inner = _named_by(value, names)
     elif depth == _DEEPEST:
         yield getattr(value, "__name__", type(value).__name__)
         inner = (type(value).__call__, getattr(value, "__dict__", None))
     for item in inner if depth else ():
-        yield from _parts(item, module, depth - 1)
+        yield from _parts(item, module, depth - 1, names)
 
 
-def _named_by(function: types.FunctionType) -> list[Any]:
+def _named_by(function: types.FunctionType, names: _Names) -> list[Any]:
     codes, found = [function.__code__], [function.__defaults__, function.__kwdefaults__]
     for code in codes:
         codes += [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
-        found += [function.__globals__.get(name) for name in code.co_names]
+        found += [function.__globals__.get(name) for name in names(code)]
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # a variable that is not yet assigned
             found.append(cell.cell_contents)

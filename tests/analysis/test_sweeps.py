@@ -2,6 +2,7 @@ import csv
 import dataclasses
 import json
 import os
+import runpy
 import shutil
 import signal
 import subprocess
@@ -196,6 +197,18 @@ def test_a_stored_sweep_of_version_1_opens_and_its_cells_are_still_recognised(tm
     (stored / "sweep.json").write_text(json.dumps(manifest | {"version": 2}))
     with pytest.raises(jaxlo.InputError, match="upgrade"):
         load_sweep(stored)
+
+
+def test_older_cells_of_objects_are_kept_and_learn_their_optimum(tmp_path, monkeypatch):
+    stored = Path(__file__).parent / "stored"
+    out = shutil.copytree(stored / "version-1-objects", tmp_path / "old")
+    before = load_sweep(out)
+    monkeypatch.setattr(cell_module, "solve", None)
+    for _ in range(2):
+        sweep(runpy.run_path(str(stored / "objects.py"))["PLAN"], out)
+        after = load_sweep(out)
+        assert outcomes(after) == outcomes(before) and len(stored_cells(out)) == 2
+        assert after.summary().columns["solved"] == [2, 2] != before.summary().columns["solved"]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 import jaxlo
 from jaxlo import InputError
 from jaxlo.analysis.sweeps.plan import planned
-from jaxlo.engine import layout
+from jaxlo.engine import layout, worker
 
 PROBLEM = jaxlo.load("onemax:n=8")
 SOURCE = """
@@ -44,11 +44,10 @@ class Base(jaxlo.algorithms.Algorithm):
 
 @dataclasses.dataclass(frozen=True)
 class Mine(Base):
-    rule: object = None
+    def __post_init__(self):
+        assert self.GENE < 50
 
-@dataclasses.dataclass(frozen=True)
-class Holder(Mine):
-    rule: object = dataclasses.field(default=lambda x: x + 5)
+ledger = 0  # a variable of the script, and also an attribute in the methods
 """
 
 
@@ -76,25 +75,17 @@ def written(path, source):
 
 
 @pytest.mark.parametrize(
-    ("kind", "old", "new"),
-    [
-        ("Mine", "return 1", "return 22"),
-        ("Mine", "GENE = 1", "GENE = 22"),
-        ("Mine", "% 2", "% 22"),
-        ("Mine", "8 + 0", "0 + 8"),
-        ("Base", "% 2", "% 22"),
-        ("Holder", "x + 5", "x + 22"),
-    ],
+    ("old", "new"),
+    [("return 1", "return 2"), ("E = 1", "E = 2"), ("% 2", "% 3"), ("8 + 0", "8"), ("50", "9")],
 )
-def test_an_edit_anywhere_in_the_class_renames_its_cells_and_nothing_else_does(
-    tmp_path, kind, old, new
-):
+def test_an_edit_anywhere_in_the_class_renames_its_cells_and_nothing_else_does(tmp_path, old, new):
     def name(file, source):
-        algorithm = written(tmp_path / file, source)[kind]()
+        algorithm = written(tmp_path / file, source)["Mine"]()
         plan = {"algorithms": [{"name": algorithm}], "problems": [{"spec": "onemax:n=8"}]}
         return planned(plan | {"max_evaluations": 9})[0][0].name
 
-    assert name("a.py", SOURCE) == name("b.py", SOURCE) != name("c.py", SOURCE.replace(old, new))
+    assert name("a.py", SOURCE) == name("b.py", SOURCE.replace("ledger = 0", "ledger = 1"))
+    assert name("a.py", SOURCE) != name("c.py", SOURCE.replace(old, new))
 
 
 def test_an_edited_algorithm_resumes_only_on_trust(tmp_path):
@@ -112,7 +103,6 @@ def test_an_edited_algorithm_resumes_only_on_trust(tmp_path):
     [
         (Stepping, r"as in Stepping\(\)"),
         (Stepping([]), "tuples in place of lists"),
-        (Stepping(lambda p, ledger: ledger), "has made no evaluation"),
         (Stepping(lambda p, ledger: ledger.evaluate(p, jnp.ones(8, "uint8"))[1]), "problem.pack"),
         (Stepping(lambda p, ledger: ledger.evaluate(p, p.pack(jnp.ones(9)))[1]), "has 8 genes"),
         (Stepping(lambda p, ledger: p.evaluate(ledger.best_solution)), "ledger.evaluate"),
@@ -121,6 +111,21 @@ def test_an_edited_algorithm_resumes_only_on_trust(tmp_path):
 def test_a_slip_is_named(algorithm, cause):
     with pytest.raises(InputError, match=cause):
         jaxlo.solve(PROBLEM, algorithm, max_evaluations=100)
+
+
+def test_a_step_that_drops_the_ledger_is_reported_and_ends_with_the_time(monkeypatch):
+    monkeypatch.setattr(worker, "_MOST_IDLE_STEPS", 0)
+    cause = "has made no evaluation"
+    with pytest.warns(RuntimeWarning, match=cause), pytest.raises(InputError, match=cause):
+        jaxlo.solve(PROBLEM, Stepping(lambda problem, ledger: ledger), time_limit=0.5)
+
+
+def test_fields_that_hold_arrays_or_functions_keep_their_cells_apart():
+    names = [Stepping(work) for work in (jnp.zeros, jnp.ones, jnp.arange(3))]
+    plan = {"algorithms": [{"name": names}], "problems": [{"spec": "onemax:n=8"}]}
+    cells = [cell for cell, _ in planned(plan | {"max_evaluations": 9})]
+    assert [cell.algorithm for cell in cells[:2]] == ["Stepping work=zeros", "Stepping work=ones"]
+    assert len({cell.name for cell in cells}) == 3
 
 
 def test_a_history_that_overflows_is_reported(monkeypatch):

@@ -296,4 +296,5 @@ def test_a_qubo_without_a_header_never_passes_for_a_graph_unnoticed(load, caplog
     assert "self-loop on line 2 never counts" in caplog.text
     with pytest.raises(jaxlo.InputError, match="the numbers of vertices and entries"):
         load(text, "q.sparse")
+    assert load("source,target\na,b\n", "g.sparse.csv").direction == "max"
     assert load("3 2\n1 2 1\n2 3 -2\n", "counted.qubo").direction == "min"

@@ -37,6 +37,10 @@ class Task:
     stop_at_optimum: bool
     largest_population: int | None  # None for no bisection
     arguments: dict[str, Any]  # the others of `solve`
+    former_name: str  # of its cell in older sweeps
+
+    def problems(self) -> list[Problem]:
+        return [from_spec(p) if isinstance(p, str) else p for p in self.instances]
 
 
 def outcome_of(task: Task) -> Result | str:
@@ -52,17 +56,22 @@ def error_text(error: BaseException) -> str:
     return f"{cause}\n\n{''.join(traceback.format_exception(error))}"
 
 
+def with_optima(result: Result, problems: list[Problem]) -> Result:
+    """For runs that went on past the optimum, which are solved all the same."""
+    optima = {problem.fingerprint(): problem.optimum for problem in problems}
+    entries = [p | {"optimum": optima.get(p["fingerprint"])} for p in result.about["problems"]]
+    about = result.about | {"problems": entries, "stop_at_optimum": False}
+    return dataclasses.replace(result, about=about)
+
+
 def _result_of(task: Task) -> Result:
-    instances = [from_spec(p) if isinstance(p, str) else p for p in task.instances]
-    optima = {problem.fingerprint(): problem.optimum for problem in instances}
+    instances = known = task.problems()
     if not task.stop_at_optimum:
         instances = [problem.replace(optimum=None, ceiling=None) for problem in instances]
 
     def attempt(algorithm: Algorithm, count: int) -> Result:
         result = _first_runs(task, instances, algorithm, count)
-        for entry in result.about["problems"]:  # a run that has the optimum is solved all the same
-            entry["optimum"] = optima[entry["fingerprint"]]
-        return result
+        return result if task.stop_at_optimum else with_optima(result, known)
 
     total = task.runs * len(instances)
     if task.largest_population is None:

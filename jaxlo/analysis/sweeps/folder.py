@@ -37,7 +37,7 @@ def begin(folder: Path, cells: Sequence[Cell]) -> None:
 
 def with_stored(folder: Path, cell: Cell) -> Cell:
     """A damaged file counts as a failure, so the cell is run again."""
-    result, error = _files(folder, cell)
+    result, error = _files(folder, cell.name)
     if result.exists():
         try:
             return dataclasses.replace(cell, result=load_result(result))
@@ -48,13 +48,17 @@ def with_stored(folder: Path, cell: Cell) -> Cell:
 
 
 def store(folder: Path, cell: Cell, outcome: Result | str) -> Cell:
-    result, error = _files(folder, cell)
+    result, error = _files(folder, cell.name)
     if isinstance(outcome, str):
         write_text(error, outcome)
         return dataclasses.replace(cell, error=outcome)
     write_result(result, outcome)
     error.unlink(missing_ok=True)
     return dataclasses.replace(cell, result=outcome, error=None)
+
+
+def rename(folder: Path, old: str, new: str) -> None:
+    os.replace(_files(folder, old)[0], _files(folder, new)[0])
 
 
 def write_tables(folder: Path, sweep: Sweep) -> None:
@@ -88,8 +92,8 @@ def _listed(folder: Path) -> list[Cell]:
     raise too_new(path, manifest["version"], VERSION)
 
 
-def _files(folder: Path, cell: Cell) -> tuple[Path, Path]:
-    return folder / _CELLS / f"{cell.name}.npz", folder / _CELLS / f"{cell.name}.error.txt"
+def _files(folder: Path, name: str) -> tuple[Path, Path]:
+    return folder / _CELLS / f"{name}.npz", folder / _CELLS / f"{name}.error.txt"
 
 
 def _visible(folder: Path) -> list[str]:

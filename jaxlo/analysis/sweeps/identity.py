@@ -1,8 +1,10 @@
 """A cell's name: a hash of all that the user decides about it, the same in every release."""
 
 import dataclasses
+import inspect
 import json
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from jaxlo.engine.about import own_code
@@ -27,8 +29,14 @@ def algorithm_identity(algorithm: Any) -> list[Any]:
     if kind.__module__.startswith("jaxlo."):
         settings = ((f, getattr(algorithm, f.name)) for f in dataclasses.fields(algorithm))
         return [kind.__name__, {f.name: value for f, value in settings if value != f.default}]
-    if " at 0x" not in repr(algorithm):
-        return [repr(algorithm), *own_code(kind)]
-    # An address differs in every process.
-    fields = {k: function_digest(v) if callable(v) else v for k, v in vars(algorithm).items()}
-    return [kind.__qualname__, fields, *own_code(kind)]
+    return [repr(algorithm), *own_code(kind)]
+
+
+def former_identity(algorithm: Any) -> list[Any]:
+    """What older sweeps knew an object by: the plain methods that its class then had."""
+    kind = type(algorithm)
+    if kind.__module__.startswith("jaxlo."):
+        methods = json.loads(Path(__file__).with_name("former_methods.json").read_bytes())
+        return [repr(algorithm), *methods.get(kind.__name__, ())]
+    plain = (f for f in vars(kind).values() if inspect.isfunction(f))
+    return [repr(algorithm), *(function_digest(f) for f in plain if f.__name__[:2] != "__")]

@@ -17,7 +17,7 @@ from jaxlo.algorithms.base import Algorithm
 from jaxlo.algorithms.presets import preset
 from jaxlo.analysis.bisection import LARGEST_POPULATION, check_bisectable
 from jaxlo.analysis.sweeps.cell import Task
-from jaxlo.analysis.sweeps.identity import algorithm_identity, cell_name
+from jaxlo.analysis.sweeps.identity import algorithm_identity, cell_name, former_identity
 from jaxlo.analysis.sweeps.report import Cell
 from jaxlo.engine.job import check_limits
 from jaxlo.errors import FileError, InputError, check_choice, switch, whole_number
@@ -49,6 +49,7 @@ class _Column(NamedTuple):
     label: str
     algorithm: Algorithm
     identity: Any  # what the plan says of it, which a new setting in a later release leaves alone
+    former_identity: Any
     initial: str | None
     largest_population: int | None
 
@@ -109,13 +110,17 @@ def _cells(plan: Mapping[str, Any], folder: Path) -> list[tuple[Cell, Task]]:
 
 def _cell(row: _Row, column: _Column) -> tuple[Cell, Task]:
     arguments: dict[str, Any] = row.shared | {"initial": column.initial}
-    name = cell_name(column.identity, column.largest_population, row.instances, arguments)
+    name, former_name = (
+        cell_name(identity, column.largest_population, row.instances, arguments)
+        for identity in (column.identity, column.former_identity)
+    )
     own = {key: arguments.pop(key) for key in ("runs", "seed", "stop_at_optimum")}
     task = Task(
         column.algorithm,
         row.instances,
         largest_population=column.largest_population,
         arguments=arguments,
+        former_name=former_name,
         **own,
     )
     return Cell(name, column.label, row.label, row.family, row.size), task
@@ -135,9 +140,10 @@ def _columns(entry: Mapping[str, Any]) -> Iterator[_Column]:
     for name, (settings, varied) in itertools.product(names, _combinations(entry, "settings")):
         if isinstance(name, Algorithm):
             algorithm = _changed(name, settings)
-            identity, name = algorithm_identity(algorithm), _object_label(name, names)
+            identities = algorithm_identity(algorithm), former_identity(algorithm)
+            name = _object_label(name, names)
         else:
-            algorithm, identity = preset(name, **settings), [name, settings]
+            algorithm, identities = preset(name, **settings), ([name, settings], [name, settings])
         if largest:
             check_bisectable(algorithm, (), None)
             if "population_size" in settings:
@@ -146,7 +152,7 @@ def _columns(entry: Mapping[str, Any]) -> Iterator[_Column]:
             words = [_label(entry), *[name] * (len(names) > 1), *_assignments(varied)]
         else:
             words = [name, *_assignments(settings), *["gradient"] * bool(initial)]
-        yield _Column(" ".join(words), algorithm, identity, initial, largest)
+        yield _Column(" ".join(words), algorithm, *identities, initial, largest)
 
 
 def _changed(algorithm: Any, settings: dict[str, Any]) -> Algorithm:
@@ -159,7 +165,8 @@ def _object_label(algorithm: Algorithm, listed: list[Any]) -> str:
     """Its class, and the settings in which the listed objects of that class differ."""
     kin = [_settings_of(other) for other in listed if type(other) is type(algorithm)]
     own = _settings_of(algorithm)
-    varied = {key: value for key, value in own.items() if any(k[key] != value for k in kin)}
+    keys = [key for key in own if any(repr(other[key]) != repr(own[key]) for other in kin)]
+    varied = {key: getattr(own[key], "__name__", own[key]) for key in keys}
     return " ".join([type(algorithm).__name__, *_assignments(varied)])
 
 

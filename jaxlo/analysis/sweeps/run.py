@@ -14,6 +14,7 @@ from jaxlo.analysis.sweeps.cell import Task, outcome_of
 from jaxlo.analysis.sweeps.cluster import on_cluster
 from jaxlo.analysis.sweeps.plan import planned
 from jaxlo.analysis.sweeps.report import Cell, Sweep
+from jaxlo.analysis.sweeps.upgrade import upgraded
 from jaxlo.engine.folder import claimed
 from jaxlo.engine.progress import bar
 from jaxlo.errors import FileError
@@ -43,7 +44,7 @@ def sweep(
     with claimed(out) as path:
         with _writing(path):
             folder.begin(path, [cell for cell, _ in pairs])
-        cells = [folder.with_stored(path, cell) for cell, _ in pairs]
+            cells = [upgraded(path, cell, task) for cell, task in pairs]
         # Two labels for the same work share one task.
         tasks = {c.name: task for c, (_, task) in zip(cells, pairs, strict=True) if not c.result}
         try:
