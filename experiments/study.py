@@ -45,6 +45,7 @@ class Study:
         """The tiny scale keeps the first problem and the first two entries of algorithms."""
         options = self.options
         problems = _chosen("--only", options.only, problems)
+        problems = [_at_sizes(entry, options.sizes) for entry in problems]
         algorithms = _chosen("--algorithms", options.algorithms, algorithms)
         if options.scale == "tiny":
             algorithms, problems = algorithms[:2], problems[:1]
@@ -78,6 +79,12 @@ def _chosen(flag: str, wanted: list[str] | None, entries: list[Entry]) -> list[E
     return kept
 
 
+def _at_sizes(entry: Entry, sizes: list[int] | None) -> Entry:
+    if not sizes or "n" not in entry.get("parameters", ()):
+        return entry
+    return entry | {"parameters": entry["parameters"] | {"n": sizes}}
+
+
 def main(
     about: str | None,
     parts: dict[str, Callable[[Study], None]],
@@ -89,6 +96,7 @@ def main(
     parser.add_argument("--scale", choices=_SCALES, default="quick", help="full is the paper's")
     parser.add_argument("--runs", type=int, help="in place of the scale's")
     parser.add_argument("--max-evaluations", type=float, help="in place of the scale's")
+    parser.add_argument("--sizes", nargs="+", type=int, metavar="N", help="in place of the scale's")
     parser.add_argument("--seconds", type=float, help="a time limit for each cell")
     parser.add_argument("--only", nargs="+", metavar="LABEL", help="keep these problems")
     parser.add_argument("--algorithms", nargs="+", metavar="LABEL", help="keep these algorithms")

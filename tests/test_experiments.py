@@ -38,3 +38,9 @@ def test_a_label_that_selects_nothing_is_refused_with_the_choices(tmp_path, caps
     with pytest.raises(SystemExit):
         main(None, parts, ["table-4", "--scale=tiny", f"--out={tmp_path}", "--only=tarp"])
     assert "choose from trap, overlapping-trap" in capsys.readouterr().err
+
+
+def test_sizes_replace_those_of_the_scale(tmp_path):
+    parts = importlib.import_module("hops_paper").PARTS
+    main(None, parts, ["table-5", "--scale=tiny", f"--out={tmp_path}", "--sizes", "20"])
+    assert "bim10 n=20 " in (tmp_path / "tiny/table-5.md").read_text()
