@@ -8,7 +8,14 @@ from matplotlib.figure import Figure
 from study import Study, main
 
 import jaxlo
-from jaxlo.analysis import Table, hops, plot_hops, share_not_applicable, whole_climbs
+from jaxlo.analysis import (
+    Table,
+    hops,
+    plot_hops,
+    plot_scalability,
+    share_not_applicable,
+    whole_climbs,
+)
 from jaxlo.problems import Problem
 
 USUAL = {
@@ -83,7 +90,15 @@ def figure_2(study: Study) -> None:
     limits = {"runs": study.runs(5, 30), "max_evaluations": study.pick(10**5, 3 * 10**7, 10**9)}
     found = study.sweep("sizes", OPTIMISERS, problems, **limits)
     study.table("figure-2", found.table())
-    study.figure("figure-2", found.plot("scalability"))
+    curves: dict[str, dict[str, dict[int, jaxlo.Result]]] = {}
+    for cell in found.cells:
+        curves.setdefault(cell.family, {}).setdefault(cell.algorithm, {})[cell.size] = cell.result
+    plain = curves.pop("concatenation", {}) if len(curves) > 1 else {}
+    figure = Figure(figsize=(13, 7), layout="constrained")
+    for place, (family, own) in enumerate(curves.items(), 1):
+        beside = {f"{name}, concatenation": by_size for name, by_size in plain.items()}
+        plot_scalability(own | beside, figure.add_subplot(2, 3, place, title=family))
+    study.figure("figure-2", figure)
 
 
 def figure_3(study: Study) -> None:

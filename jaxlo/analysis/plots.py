@@ -18,7 +18,7 @@ Results = Result | Mapping[str, Result]  # several, by their names in the legend
 
 _PANEL = (4.4, 3.4)  # inches
 _POINTS = 400
-_MARKERS = "osD^vP*X"
+_MARKERS = "osDPX*ph"  # no triangles: those mark censored medians
 _LINES = ("-", "--", ":", "-.")
 _MOST_LABELS_INSIDE = 6
 _MOST_DRAWN_GENES = 4096

@@ -57,9 +57,8 @@ def colour(problem: Problem, subsets: Subsets) -> Array:
     size = problem.size
 
     def paint(place: Array, painted: tuple[Array, Array]) -> tuple[Array, Array]:
-        colours, barred = (
-            painted  # each subset's colour, and the latest subset that each is barred to
-        )
+        # Each subset's colour, and the latest subset that each colour is barred to.
+        colours, barred = painted
         gene = load(subsets.genes, place)
         owner = load(subsets.owners, gene)
 

@@ -85,16 +85,14 @@ class Tiling(NamedTuple):
         return tiling._replace(tiles=store(tiling.tiles, (tiling.count, 0), size))
 
     def random_spins(self, lanes: int, key: Array) -> Array:
-        keys = rng.fold(key, jnp.arange(2 ** (len(self.biases) - 1).bit_length() * lanes)).reshape(
-            -1, lanes
-        )
+        rows = 2 ** (len(self.biases) - 1).bit_length()
+        keys = rng.fold(key, jnp.arange(rows * lanes)).reshape(rows, lanes)
         return jnp.where(keys & 1, jnp.float32(1), -1)
 
     def solution(self, spins: Array, lane: Array) -> Array:
         """uint8 [n]."""
-        return (gather(spins.reshape(-1), self.places * spins.shape[1] + lane) > 0).astype(
-            jnp.uint8
-        )
+        own = gather(spins.reshape(-1), self.places * spins.shape[1] + lane)
+        return (own > 0).astype(jnp.uint8)
 
     def sweep(
         self, problem: Quadratic, spins: Array, temperature: Array, allowed: Array, key: Array
@@ -212,6 +210,5 @@ def _draws(key: Array, shape: tuple[int, ...]) -> Array:
     count = int(np.prod(shape))
     table = np.resize(_EXPONENTIALS, _DRAWS + count).astype(np.float32)
     start = (key & (_DRAWS - 1)).astype(jnp.uint32)
-    return lax.dynamic_slice_in_dim(table, start, count, allow_negative_indices=False).reshape(
-        shape
-    )
+    draws = lax.dynamic_slice_in_dim(table, start, count, allow_negative_indices=False)
+    return draws.reshape(shape)

@@ -106,9 +106,8 @@ class Pools(NamedTuple):
         changes = old.genomes ^ new.genomes
 
         def update(bit: Array, columns: Array) -> Array:
-            flipped = bits.lane_bits(bits.field(changes, bit) != 0) << (slot & 63).astype(
-                jnp.uint64
-            )
+            lanes = bits.lane_bits(bits.field(changes, bit) != 0)
+            flipped = lanes << (slot & 63).astype(jnp.uint64)
             return store(columns, (slot >> 6, bit), load(columns, slot >> 6, bit) ^ flipped)
 
         return self._replace(

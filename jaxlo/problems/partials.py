@@ -22,9 +22,8 @@ class NKLandscape(Additive):
         term = load(self.own_terms, gene)
 
         def add_member(member: Array, index: Array) -> Array:
-            return index + load(solution, load(self.members, member, 0)) * load(
-                self.members, member, 1
-            )
+            gene, stride = load(self.members, member, 0), load(self.members, member, 1)
+            return index + load(solution, gene) * stride
 
         first, last = load(self.terms, term, 0), load(self.terms, term + 1, 0)
         return load(self.table, loops.for_range(first, last, add_member, load(self.terms, term, 1)))

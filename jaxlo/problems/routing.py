@@ -24,9 +24,8 @@ from jaxlo.xla import read_now
 T = TypeVar("T")
 
 _NEVER = 2**61  # a threshold that no load reaches
-_LOSS_BITS = (
-    48  # a score holds twice the lost flow in at most this many bits, and the overload above
-)
+# A score holds twice the lost flow in at most this many bits, and the overload above.
+_LOSS_BITS = 48
 
 
 class Loads(NamedTuple):
