@@ -45,9 +45,11 @@ def test_links_lead_somewhere(page):
             assert anchor in [title.replace(" ", "-") for title in titles]
 
 
-def test_the_example_of_a_sweep_is_a_valid_plan(tmp_path):
-    (text,) = re.findall(
-        r"```toml\n(.*?)```", (ROOT / "docs/experiments.md").read_text(), re.DOTALL
-    )
-    (tmp_path / "plan.toml").write_text(text)
-    assert len(planned(tmp_path / "plan.toml")) == 16
+def test_the_examples_of_a_sweep_make_a_valid_plan(tmp_path):
+    parts = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/experiments.md").read_text(), re.DOTALL)
+    (tmp_path / "plan.toml").write_text("\n".join(parts))
+    (tmp_path / "sat").mkdir()
+    for name in ("G1.txt", "G14.txt"):
+        (tmp_path / name).write_text("3 2\n1 2 1\n2 3 1\n")
+    (tmp_path / "sat/uf200-01.cnf").write_text("p cnf 2 1\n1 2 0\n")
+    assert len(planned(tmp_path / "plan.toml")) == 4 * (4 + 2)

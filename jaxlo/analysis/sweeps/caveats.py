@@ -27,6 +27,13 @@ def if_aimless(cells: Sequence[Any]) -> None:
             "target, or compare by value.",
             _listed(problems),
         )
+    for cell in finished:
+        about = cell.result.about
+        unknown = [problem["name"] for problem in about["problems"] if problem["optimum"] is None]
+        if about["target"] is None and 0 < len(unknown) < len(about["problems"]):
+            message = "In %s, no optimum is known for %s, so its runs may count as unsolved."
+            _log.warning(message, cell.problem, _listed(unknown))
+            break
 
 
 def if_bisection_failed(cells: Sequence[Any]) -> None:

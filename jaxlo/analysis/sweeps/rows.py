@@ -1,0 +1,188 @@
+"""From a plan's table [[problems]] to rows of the sweep: specs, files, or files as instances."""
+
+import glob
+import inspect
+import itertools
+import math
+import os
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxlo.analysis.sweeps.entries import (
+    Entry,
+    assignments,
+    axis,
+    check_keys,
+    combinations,
+    label_of,
+)
+from jaxlo.errors import InputError, check_choice, is_number, whole_number
+from jaxlo.formats.load import load
+from jaxlo.formats.specs import GENERATORS, from_spec, parse_assignments
+from jaxlo.problems.base import Problem
+from jaxlo.problems.routing import Routing
+
+_MOST_INSTANCES = 10**5
+_SPEC_KEYS = ("spec", "label", "parameters", "instances")
+_READING_KEYS = ("label", "format", "capacity", "direction")
+PROBLEM_KEYS = tuple(dict.fromkeys((*_SPEC_KEYS, "file", *_READING_KEYS)))
+
+
+class Row(NamedTuple):
+    label: str
+    family: str
+    size: int
+    instances: tuple[str | Problem, ...]
+
+
+def rows_of(entry: Entry, folder: Path) -> Iterator[Row]:
+    """`entry` has no limits. Its paths count from `folder`."""
+    if "file" in entry:
+        return _file_rows(entry, folder)
+    if "instances" in entry and "spec" not in entry and not is_number(entry["instances"]):
+        return iter([_pooled_row(entry, folder)])
+    return _spec_rows(entry)
+
+
+def _spec_rows(entry: Entry) -> Iterator[Row]:
+    check_keys(entry, _SPEC_KEYS, "spec")
+    specs = axis(entry, "spec")
+    for spec, (parameters, varied) in itertools.product(specs, combinations(entry, "parameters")):
+        if isinstance(spec, Problem) and not parameters and "instances" not in entry:
+            namesakes = [p for p in specs if isinstance(p, Problem) and p.name == spec.name]
+            own = f"{spec.name} n={spec.size}" if len(namesakes) > 1 else spec.name
+            yield _loaded_row(entry, spec, own, len(specs))
+            continue
+        if not isinstance(spec, str):
+            raise InputError(f"a spec is a text such as 'trap:k=5', not {spec!r}")
+        kind, _, rest = (part.strip() for part in spec.partition(":"))
+        if kind not in GENERATORS and Path(kind).suffix:
+            raise InputError(f"{spec} is no spec; a path goes under the key file")
+        given = parse_assignments([*filter(str.strip, rest.split(",")), *assignments(parameters)])
+        instances = [_spec(kind, given)]
+        if "instances" in entry:
+            check_choice("problem", kind, GENERATORS)
+            if "seed" in given or "seed" not in inspect.signature(GENERATORS[kind]).parameters:
+                raise InputError(f"instances vary the seed, and that of {spec} is fixed or absent")
+            count = whole_number("instances", entry["instances"], 1, _MOST_INSTANCES)
+            instances = [_spec(kind, given | {"seed": seed}) for seed in range(count)]
+        size = from_spec(instances[0]).size
+        label = _spec(kind, given)
+        family = _spec(kind, {key: value for key, value in given.items() if key != "n"})
+        if "label" in entry:
+            others = assignments({key: value for key, value in varied.items() if key != "n"})
+            name, are_several = label_of(entry), len(specs) > 1
+            label = " ".join([name, *[spec] * are_several, *others, f"n={size}"])
+            unsized = {k: v for k, v in given.items() if k != "n" and k not in parameters}
+            family = " ".join([name, *[_spec(kind, unsized)] * are_several, *others])
+        yield Row(label, family, size, tuple(instances))
+
+
+def _file_rows(entry: Entry, folder: Path) -> Iterator[Row]:
+    if "instances" in entry:
+        raise InputError(
+            "each file is a row; for one row of several, list them under instances alone"
+        )
+    check_keys(entry, ("file", *_READING_KEYS))
+    files = axis(entry, "file")
+    for file in files:
+        problem = _read(entry, folder / _path(file))
+        namesakes = [other for other in files if Path(str(other)).name == problem.name]
+        own = str(file) if len(namesakes) > 1 else problem.name
+        yield _loaded_row(entry, problem.replace(name=own), own, len(files))
+
+
+def _pooled_row(entry: Entry, folder: Path) -> Row:
+    """One row for files, patterns and `Problem` objects, or for a table of files and optima."""
+    check_keys(entry, ("instances", *_READING_KEYS), "label")
+    sources = [(match, best) for one, best in _listed(entry) for match in _matches(one, folder)]
+    files = [source for source, _ in sources if isinstance(source, Path)]
+    for path, count in Counter((folder / file).resolve() for file in files).items():
+        if count > 1:
+            raise InputError(f"{path} comes twice among the instances")
+    are_names_distinct = len({file.name for file in files}) == len(files)
+    problems = []
+    for source, optimum in sources:
+        if isinstance(source, Problem):
+            problem = source.toward(entry.get("direction", source.direction))
+        else:
+            name = source.name if are_names_distinct else str(source)
+            problem = _read(entry, folder / source).replace(name=name)
+        problems.append(_with_optimum(problem, optimum))
+    _check_poolable(problems)
+    family, size = label_of(entry), problems[0].size
+    return Row(f"{family} n={size}", family, size, tuple(problems))
+
+
+def _listed(entry: Entry) -> list[tuple[Any, Any]]:
+    """What `instances` names, each with its optimum or None."""
+    if not isinstance(table := entry["instances"], Mapping):
+        return [(source, None) for source in axis(entry, "instances")]
+    if any(isinstance(optimum, Mapping) for optimum in table.values()):
+        raise InputError('TOML splits a key at its dots, so put files in quotes: "G1.txt" = 11624')
+    return list(table.items())
+
+
+def _matches(source: Any, folder: Path) -> list[Path | Problem]:
+    """A file whose name looks like a pattern is taken as it is."""
+    if isinstance(source, Problem):
+        return [source]
+    if (folder / _path(source)).exists():
+        return [Path(source)]
+    if not (names := sorted(glob.glob(os.fspath(source), root_dir=folder))):
+        raise InputError(f"no file matches {folder / source}")
+    return [Path(name) for name in names]
+
+
+def _with_optimum(problem: Problem, optimum: Any) -> Problem:
+    if optimum is None:
+        return problem
+    if not (is_number(optimum) and math.isfinite(optimum)):
+        raise InputError(f"the optimum of {problem.name} must be a number, not {optimum!r}")
+    if problem.optimum is not None and not math.isclose(problem.optimum, optimum, rel_tol=1e-6):
+        raise InputError(f"the optimum of {problem.name} is {problem.optimum}, not {optimum}")
+    return problem.replace(optimum=float(optimum)) if problem.optimum is None else problem
+
+
+def _check_poolable(problems: list[Problem]) -> None:
+    """Their runs become one result."""
+    if not problems:
+        raise InputError("instances is empty")
+    first = problems[0]
+    for problem in problems:
+        if isinstance(problem, Routing) != isinstance(first, Routing):
+            raise InputError(
+                f"only one of the instances {first.name} and {problem.name} is routing"
+            )
+        for trait in ("size", "direction"):
+            if (own := getattr(problem, trait)) != (usual := getattr(first, trait)):
+                raise InputError(
+                    f"instances must have one {trait}, but that of {first.name} is {usual}, and "
+                    f"that of {problem.name} is {own}"
+                )
+
+
+def _read(entry: Entry, path: Path) -> Problem:
+    problem = load(path, entry.get("format"), capacity=entry.get("capacity"))
+    return problem.toward(entry.get("direction", problem.direction))
+
+
+def _path(file: Any) -> Path:
+    if not isinstance(file, str | os.PathLike):
+        raise InputError(f"a file is a path, not {file!r}")
+    return Path(file)
+
+
+def _loaded_row(entry: Entry, problem: Problem, own: str, count: int) -> Row:
+    """`own` tells it from the others of its entry, which has `count` problems."""
+    label, family = own, problem.name
+    if "label" in entry:
+        family = label_of(entry)
+        label = f"{family} {own}" if count > 1 else f"{family} n={problem.size}"
+    return Row(label, family, problem.size, (problem,))
+
+
+def _spec(kind: str, parameters: Mapping[str, Any]) -> str:
+    return f"{kind}:{','.join(assignments(parameters))}".removesuffix(":")
