@@ -1,6 +1,7 @@
 """Dushatskiy et al. 2024: the two searches over settings, Tables 3 and 4, Figures 3 and 4."""
 
 import numpy as np
+from gomea_instances import FAMILIES, entries
 from study import Entry, Study, main
 
 from jaxlo.analysis import Sweep, Table
@@ -12,13 +13,6 @@ GENERATED = {
     "bimodal": ("bimodal", (36, 78, 156, 318, 636, 1278)),
     "nk-s1": ("nk-s1", (40, 80, 160, 320, 640, 1280)),
     "hiff": ("hiff", (64, 128, 256, 512, 1024, 2048)),
-}
-# The authors' own instances: a small one, Table 3's and the largest.
-FILES = {
-    "maxcut-sparse": ("maxcut/torus-400.txt", "maxcut/torus-1600.txt", "maxcut/torus-1600.txt"),
-    "maxcut-dense": ("maxcut/dense-100.txt", "maxcut/dense-100.txt", "maxcut/dense-200.txt"),
-    "spin-glass": ("ising/196_1", "ising/784_1", "ising/784_1"),
-    "maxsat": ("sat/uf50-01.cnf", "sat/uf100-01.cnf", "sat/uf200-01.cnf"),
 }
 SWITCHES = {
     "forced_improvement": [True, False],
@@ -101,10 +95,12 @@ def _sweep(
             "parameters": {"n": sizes if all_sizes else sizes[-1]},
         }
         problems.append(entry | ({"instances": runs, "runs": 1} if label == "nk-s1" else {}))
-    for label, files in FILES.items():
-        files = files[: study.pick(0, 1, 2 if bisects else 3)]
-        for file in dict.fromkeys(files if all_sizes else files[-1:]):
-            problems += study.instance_file(file, label)
+    for label, family in FAMILIES.items():
+        full = family.largest_single if bisects else family.sizes[-1]
+        sizes = tuple(n for n in family.sizes if n <= study.pick(0, family.largest_quick, full))
+        if label in (study.options.only or labels or FAMILIES):
+            for size in study.options.sizes or (sizes if all_sizes else sizes[-1:]):
+                problems += entries(study.options.instances, label, size, runs)
     problems = [p for p in problems if labels is None or p["label"] in labels]
     if bisects:
         bisection = {"bisect": True, "largest_population": study.pick(256, 16_000, 10**5)}

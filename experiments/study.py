@@ -1,7 +1,6 @@
 """What the three recipes share: their command line, and where their tables and figures go."""
 
 import argparse
-import csv
 import dataclasses
 import logging
 from collections.abc import Callable, Sequence
@@ -26,18 +25,6 @@ class Study:
 
     def runs(self, quick: int, full: int) -> int:
         return self.options.runs or self.pick(2, quick, full)
-
-    def instance_file(self, name: str, label: str) -> list[Entry]:
-        """An entry for a public instance with its best known value, if --instances has it."""
-        folder = self.options.instances
-        if not (folder / name).is_file():
-            print(f"{label} is left out: {name} is not in {folder}.")
-            return []
-        with (folder / "values.csv").open() as file:
-            values = {row["file"]: float(row["value"]) for row in csv.DictReader(file)}
-        # The values of real-valued instances are rounded, and jaxlo finds their optima itself.
-        target = {"target": values[name]} if values[name] % 1 == 0 else {}
-        return [{"file": folder / name, "label": label, **target}]
 
     def sweep(
         self, name: str, algorithms: list[Entry], problems: list[Entry], **limits: Any
@@ -102,7 +89,7 @@ def main(
     parser.add_argument("--algorithms", nargs="+", metavar="LABEL", help="keep these algorithms")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
     default = Path(__file__).parents[2] / "shared/instances"
-    parser.add_argument("--instances", type=Path, default=default, help="public instance files")
+    parser.add_argument("--instances", type=Path, default=default, help="the GOMEA paper's files")
     options = parser.parse_args(arguments)
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}")

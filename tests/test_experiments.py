@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from study import main
 
+from jaxlo.analysis import sweep
+
 FOLDER = Path(__file__).parents[1] / "experiments"
 OUTPUTS = {
     "gomea_paper": ["table-3.md", "table-4.tex", "figure-3.png", "figure-4.png", "settings-288.md"],
@@ -44,3 +46,27 @@ def test_sizes_replace_those_of_the_scale(tmp_path):
     parts = importlib.import_module("hops_paper").PARTS
     main(None, parts, ["table-5", "--scale=tiny", f"--out={tmp_path}", "--sizes", "20"])
     assert "bim10 n=20 " in (tmp_path / "tiny/table-5.md").read_text()
+
+
+def test_the_authors_folder_gives_each_run_an_instance_with_its_optimum(tmp_path, capsys):
+    files = {
+        "SPIN/4/4_1": "4\n-1\n1 2 1\n2 3 1\n3 4 1\n4 1 1\n",
+        "SPIN/4/4_2": "4\n-0.5\n1 2 1\n2 3 1\n3 4 1\n4 1 -1\n",
+        "maxcut/Dense/n0000004i00.txt": "4 3\n1 2 5\n2 3 4\n1 3 1\n",
+        "maxcut/Dense/n0000004i00.bkv": "9\n",
+        "maxcut/Dense/n0000004i01.txt": "4 3\n1 2 5\n2 3 4\n3 4 1\n",
+        "maxcut/Dense/n0000004i01.bkv": "10\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    entries = importlib.import_module("gomea_instances").entries
+    rows = [
+        row
+        for label in ("spin-glass", "maxcut-dense", "maxsat")
+        for row in entries(tmp_path, label, 4, 2)
+    ]
+    assert "maxsat n=4 is left out: SAT/uf4/uf4-01.cnf" in capsys.readouterr().out
+    plan = {"max_evaluations": 500, "algorithms": [{"name": "ils"}], "problems": rows}
+    runs = sweep(plan, tmp_path / "out").runs().columns
+    assert runs["best_value"] == [-4, -2, 9, 10] and set(runs["stop"]) == {"target"}
