@@ -98,9 +98,8 @@ def _sweep(
     for label, family in FAMILIES.items():
         full = family.largest_single if bisects else family.sizes[-1]
         sizes = tuple(n for n in family.sizes if n <= study.pick(0, family.largest_quick, full))
-        if label in (study.options.only or labels or FAMILIES):
-            for size in study.options.sizes or (sizes if all_sizes else sizes[-1:]):
-                problems += entries(study.options.instances, label, size, runs)
+        for size in study.options.sizes or (sizes if all_sizes else sizes[-1:]):
+            problems += entries(study.options.instances, label, size, runs)
     problems = [p for p in problems if labels is None or p["label"] in labels]
     if bisects:
         bisection = {"bisect": True, "largest_population": study.pick(256, 16_000, 10**5)}
