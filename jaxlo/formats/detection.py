@@ -26,6 +26,10 @@ def detect(source: Source, formats: Collection[str]) -> str:
     top = list(itertools.islice(source.rows(), _HEAD))
     if not top:
         raise source.error(None, "the file holds no numbers")
+    if top[0].cells[0].lower() == "%%matrixmarket":
+        return "mtx"
+    if "\nn\nc\nz\n" in "".join(f"\n{row.cells[0]}" for row in top[:7]):
+        return "pisinger"
     first = next(dimacs_rows(source), None)
     if first and first.cells[0].lower() == "p" and len(first.cells) > 3:
         if (kind := first.cells[1].lower()) not in formats:
@@ -76,7 +80,7 @@ def _with_header(
     """The formats that begin with one or two numbers on a line."""
     if widths[0] == 1:
         if widths[1:2] != [1]:
-            return None
+            return "bqp" if widths[1:3] == [2, 3] else None
         return {1: "routing", 2: "knapsack"}.get(sum(widths[2:3]), "ising")
     if widths[1:2] == [1]:
         return "ising"

@@ -23,12 +23,16 @@ def read_maxcut(source: Source) -> Problem:
 
 
 def read_sparse(source: Source) -> Problem:
-    """One triangle of a symmetric matrix, so an entry off the diagonal counts twice."""
-    labels, ends, values = _read_counted(source, "entries")
+    return symmetric_qubo(*_read_counted(source, "entries"), "min")
+
+
+def symmetric_qubo(labels: range, ends: np.ndarray, values: np.ndarray, direction: str) -> Problem:
+    """From one triangle of a symmetric matrix, so an entry off the diagonal counts twice."""
     mirrored = ends[:, 0] != ends[:, 1]
     places = np.concatenate([ends, ends[mirrored, ::-1]]).T
     entries = (np.concatenate([values, values[mirrored]]), places)
-    return qubo(scipy.sparse.coo_array(entries, (len(labels),) * 2)).replace(labels=labels)
+    matrix = scipy.sparse.coo_array(entries, (len(labels),) * 2)
+    return qubo(matrix, direction=direction).replace(labels=labels)
 
 
 def read_ising(source: Source) -> Problem:

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import logging
 import math
 import numbers
 import os
@@ -15,6 +16,8 @@ from jaxlo.formats.dimacs import read_cnf, read_qubo, read_wcnf
 from jaxlo.formats.edges import read_edges
 from jaxlo.formats.graphs import read_ising, read_maxcut, read_sparse
 from jaxlo.formats.knapsack import read_knapsack
+from jaxlo.formats.libraries import Instances, read_bqp, read_pisinger
+from jaxlo.formats.matrices import read_mtx
 from jaxlo.formats.nk import read_nk
 from jaxlo.formats.routing import read_routing
 from jaxlo.formats.script import is_script
@@ -23,7 +26,7 @@ from jaxlo.formats.source import Source
 from jaxlo.formats.specs import GENERATORS, from_spec
 from jaxlo.problems.base import Problem
 
-READERS: dict[str, Callable[[Source], Problem]] = {
+READERS: dict[str, Callable[[Source], Problem | Instances]] = {
     "maxcut": read_maxcut,
     "edges": read_edges,
     "nk": read_nk,
@@ -35,8 +38,13 @@ READERS: dict[str, Callable[[Source], Problem]] = {
     "knapsack": read_knapsack,
     "routing": read_routing,
     "sndlib": read_sndlib,
+    "mtx": read_mtx,
+    "bqp": read_bqp,
+    "pisinger": read_pisinger,
 }
 _SPEC = re.compile(r"[\w-]+:[^/\\]*")
+
+_log = logging.getLogger("jaxlo")
 
 
 def load(
@@ -76,7 +84,11 @@ def load(
             if capacity is not None and format != "sndlib":
                 raise InputError(f"only the format sndlib takes a capacity, and this is {format}")
             problem = READERS[format](text) if capacity is None else read_sndlib(text, capacity)
-        return problem.replace(name=path.name)
+        if isinstance(problem, Problem):
+            return problem.replace(name=path.name)
+        if len(problem) > 1:
+            _log.warning("%s holds %d instances, and the first is taken.", path, len(problem))
+        return problem[0]().replace(name=path.name + "#1" * (len(problem) > 1))
     except InputError as error:
         if isinstance(error, FileError):
             raise
