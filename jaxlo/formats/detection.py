@@ -32,6 +32,8 @@ def detect(source: Source, formats: Collection[str]) -> str:
         return "pisinger"
     first = next(dimacs_rows(source), None)
     if first and first.cells[0].lower() == "p" and len(first.cells) > 3:
+        if first.cells[1] in ("edge", "col"):
+            return "dimacs"
         if (kind := first.cells[1].lower()) not in formats:
             raise source.error(
                 first.line, f"the format {kind!r} is not one of {', '.join(formats)}"

@@ -10,7 +10,7 @@ from jaxlo.formats.graphs import MOST_ENTRIES, read_entries
 from jaxlo.formats.source import Row, Source, is_number, number_array
 from jaxlo.problems.base import Problem
 from jaxlo.problems.graphs import MOST_GENES
-from jaxlo.problems.pairwise import qubo
+from jaxlo.problems.pairwise import maxcut, qubo
 from jaxlo.problems.tables import from_clauses
 
 _MOST_WEIGHT_DIGITS = 40
@@ -43,6 +43,15 @@ def read_wcnf(source: Source) -> Problem:
         hard.append(is_hard)
     problem = from_clauses(clauses, number_array(weights), n=size, hard=np.array(hard, bool))
     return problem.replace(labels=range(1, problem.size + 1))
+
+
+def read_dimacs_graph(source: Source) -> Problem:
+    rows = dimacs_rows(source)
+    header = source.take(rows, "the line 'p edge n m'")
+    size, count, _ = _counts(source, header, "p col n m" if "col" in header.cells else "p edge n m")
+    edges = (Row(line, [*cells[1:], "1"][:3]) for line, cells in rows)
+    ends, weights = read_entries(source, edges, size, 1, (count, "edges"))
+    return maxcut(ends, weights, n=size).replace(labels=range(1, size + 1))
 
 
 def read_qubo(source: Source) -> Problem:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from jaxlo.errors import FileError, InputError, check_choice
 from jaxlo.formats.detection import detect
-from jaxlo.formats.dimacs import read_cnf, read_qubo, read_wcnf
+from jaxlo.formats.dimacs import read_cnf, read_dimacs_graph, read_qubo, read_wcnf
 from jaxlo.formats.edges import read_edges
 from jaxlo.formats.graphs import read_ising, read_maxcut, read_sparse
 from jaxlo.formats.knapsack import read_knapsack
@@ -38,6 +38,7 @@ READERS: dict[str, Callable[[Source], Problem | Instances]] = {
     "knapsack": read_knapsack,
     "routing": read_routing,
     "sndlib": read_sndlib,
+    "dimacs": read_dimacs_graph,
     "mtx": read_mtx,
     "bqp": read_bqp,
     "pisinger": read_pisinger,

@@ -133,7 +133,7 @@ def test_extension_and_format_tell_a_qubo_from_a_graph(load):
         ("p cnf 2 2\n1 2 0\n", "announces 2 clauses, but there are 1"),
         ("p cnf 2 1\n1 2 0\n1 0", "line 3: the header announces 1 clauses"),
         ("p cnf 2 1\n1 3 0\n", "line 2: a literal must be from -2 to 2"),
-        ("p edge 2 1\ne 1 2\n", "line 1: the format 'edge'"),
+        ("p sp 2 1\na 1 2\n", "line 1: the format 'sp'"),
         (gzip.compress(b"3 1\n1 2 1\n", mtime=0)[:-9], "damaged or cut off"),
     ],
 )
