@@ -6,6 +6,7 @@ must only ever change through `store`; it is then masked at the write, and no lo
 select over all of it.
 """
 
+import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -106,6 +107,22 @@ def for_range(
     return _inherit(lax.while_loop(lambda loop: _any_lane(loop[1]), advance, begun)[2], carry)
 
 
+def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
+    """`for_range` with a fixed length. A GPU runs it without asking the host when to end."""
+    masked: list[bool] = []  # for each leaf: whether only `store` changes it
+
+    def advance(loop: tuple[Array, T]) -> tuple[Array, T]:
+        new = body(*loop)
+        if in_lockstep():
+            pairs = zip(jax.tree.leaves(new), jax.tree.leaves(loop[1]), strict=True)
+            masked[:] = [_origin(after) is before for after, before in pairs]
+        return loop[0] + 1, new
+
+    done = lax.while_loop(lambda loop: loop[0] < count, advance, (jnp.int32(0), carry))[1]
+    _inherit(*(list(itertools.compress(jax.tree.leaves(t), masked)) for t in (done, carry)))
+    return done
+
+
 def when(condition: Array, body: Callable[[T], T], carry: T) -> T:
     """Run `body` once or not at all. Unlike `lax.cond`, this updates buffers in place."""
     return _on_ticket(condition.astype(jnp.int32), 1, body, carry)[1]
@@ -182,6 +199,22 @@ def add_at(totals: Array, indices: Array, values: Array) -> Array:
     return for_range(0, len(indices), add, totals)
 
 
+def scatter(buffer: Array, indices: Array, values: Any) -> Array:
+    """The buffer with row i of `values` at `indices[i]`, in place. For lockstep only.
+
+    The indices must differ, except for those past the end, whose rows are dropped.
+    """
+    places = jnp.where(active(), indices.astype(jnp.uint32), len(buffer))
+    values = jnp.asarray(values, buffer.dtype)
+    written = buffer.at[places].set(values, mode="drop", wrap_negative_indices=False)
+    return _inherit(written, buffer)
+
+
+def roots(parents: Array) -> Array:
+    """int32 [m]: where each chain of parents ends, at one that is its own. For lockstep."""
+    return repeat((len(parents) - 1).bit_length(), lambda _, up: gather(up, up), parents)
+
+
 def store(buffer: Array, index: Index | tuple[Index, ...], value: Any) -> Array:
     """The buffer with `value` at `index`, written in place."""
     index = index if isinstance(index, tuple) else (index,)
@@ -230,7 +263,7 @@ def _corner(buffer: Array | np.ndarray, index: tuple[Index, ...]) -> list[Array]
 
 
 def _any_lane(condition: Array) -> Array:
-    return lax.pmax(condition.astype(jnp.int8), LANES) > 0
+    return lax.pmax(condition, LANES)
 
 
 @contextmanager

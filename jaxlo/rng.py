@@ -70,18 +70,40 @@ def draw(key: Array, urn: Array, drawn: Array, size: Index) -> tuple[Array, Arra
     return loops.load(urn, place), loops.store(urn, place, loops.load(urn, drawn))
 
 
+def shuffled(key: Array, urn: Array, size: Index) -> Array:
+    """The urn [m] with its first `size` entries in a uniformly random order (Fisher-Yates)."""
+    if loops.in_lockstep():
+        return _shuffled_at_once(key, urn, size)
+
+    def place(turn: Array, urn: Array) -> Array:
+        drawn, urn = draw(fold(key, turn), urn, turn, size)
+        return loops.store(urn, turn, drawn)
+
+    return loops.for_range(0, size, place, urn)
+
+
+def _shuffled_at_once(key: Array, urn: Array, size: Index) -> Array:
+    """A draw finds what the latest earlier draw of its place has left there."""
+    turns = jnp.arange(len(urn), dtype=jnp.int32)
+    places = turns + below(fold(key, turns), jnp.maximum(size - turns, 0))
+    # A turn leaves what stands in its own place, which an earlier turn may have left in its turn.
+    fillers = jnp.full_like(turns, -1).at[places].max(jnp.where(places == turns, -1, turns))
+    left = loops.roots(jnp.where(fillers < 0, turns, fillers))
+    places, turns, left = jax.lax.sort((places, turns, left), num_keys=1)
+    is_again = (places == jnp.roll(places, 1)) & (jnp.arange(len(urn)) > 0)
+    drawn = loops.gather(urn, jnp.where(is_again, jnp.roll(left, 1), places))
+    return loops.scatter(jnp.zeros_like(urn), turns, drawn)
+
+
 def permutation(key: Array, size: int) -> Array:
-    """int32 [size]: a uniformly random order. A sort could not stand inside a single kernel."""
-
-    def place(i: Array, order: Array) -> Array:
-        other = below(fold(key, i), i + 1)
-        return loops.store(loops.store(order, i, loops.load(order, other)), other, i)
-
-    return loops.for_range(0, size, place, jnp.zeros(size, jnp.int32))
+    """int32 [size]: a uniformly random order."""
+    return shuffled(key, jnp.arange(size, dtype=jnp.int32), size)
 
 
 def inverse(order: Array) -> Array:
     """int32 [size]: where each number stands in a permutation."""
+    if loops.in_lockstep():
+        return loops.scatter(jnp.zeros_like(order), order, jnp.arange(len(order)))
 
     def note(place: Array, places: Array) -> Array:
         return loops.store(places, loops.load(order, place), place)
@@ -101,4 +123,4 @@ def permuted(keys: Array, indices: Array, size: Array) -> Array:
         partners = jnp.where(partners < 0, partners + size, partners)
         return jnp.where(fold(turn_keys, jnp.maximum(places, partners)) & 1, partners, places)
 
-    return loops.for_range(0, _SHUFFLE_ROUNDS, swap_or_not, indices)
+    return loops.repeat(_SHUFFLE_ROUNDS, swap_or_not, indices)

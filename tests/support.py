@@ -3,8 +3,11 @@
 import itertools
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+
+from jaxlo import loops
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -35,3 +38,13 @@ def outcome(result, runs=slice(None)):
     )
     histories = [(h.evaluations.tolist(), repr(h.values.tolist())) for h in result.history[runs]]
     return [repr(getattr(result, field)[runs].tolist()) for field in fields], histories
+
+
+def in_both_forms(function, *arguments):
+    """The results of one run's function for each row of the arguments, equal in both forms."""
+    with jax.enable_x64(True):
+        narrow = jax.jit(lambda *rows: jax.lax.map(lambda row: function(*row), rows))(*arguments)
+        wide = jax.jit(loops.lockstep(function))(*arguments)
+    narrow, wide = jax.device_get((narrow, wide))
+    jax.tree.map(np.testing.assert_array_equal, wide, narrow)
+    return narrow

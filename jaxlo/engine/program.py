@@ -24,7 +24,7 @@ def compiled(layout: Layout, device: Any) -> Any:
 
 @functools.lru_cache(64)
 def _compile(layout: Layout, device: Any) -> Any:
-    fused = runs_as_single_kernel(layout.problem, device)
+    fused = layout.lanes is None and runs_as_single_kernel(layout.problem, device)
     advance = xla.tuned(layout.advance, device.platform, fused)
     if traces.folder is not None and layout.problem.has_deltas:
         advance = _from_disk(advance, layout, device.platform)

@@ -1,7 +1,7 @@
-"""A counting sort, since XLA's own sort cannot stand inside a single kernel."""
+"""Sorting. One run takes a counting sort, since XLA's own cannot stand inside a single kernel."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlo import loops
 from jaxlo.loops import load, store
@@ -9,6 +9,8 @@ from jaxlo.loops import load, store
 
 def stable_order(items: Array, keys: Array, largest: int) -> Array:
     """int32 [m]: a permutation `items` of 0 to m - 1, sorted by `keys[item]` in 1 to `largest`."""
+    if loops.in_lockstep():
+        return lax.sort_key_val(loops.gather(keys, items), items)[1]
 
     def tally(item: Array, tallies: Array) -> Array:
         key = load(keys, item)

@@ -16,6 +16,8 @@ from benchmarks import (
     own_costs,
     structures,
 )
+from benchmarks.gpu.devices import GPUS
+from benchmarks.gpu.table import gpu_model
 from jaxlo.engine.memory import cores
 
 PARTS = {
@@ -35,6 +37,7 @@ PARTS = {
     "annealer-parts": structures.annealer_parts,
     "minute": structures.minute,
     "gradient": structures.gradient,
+    "gpu-model": gpu_model,
     "batched": own_costs.batched,
     "growth": own_costs.growth,
     "startup": own_costs.startup,
@@ -66,7 +69,9 @@ def main() -> None:
         type=int,
         help="on each side; by default 31 for suite, 8 for library and 2 for large",
     )
-    parser.add_argument("--algorithms", nargs="+", default=["gomea-ims", "cgomea-p3", "gomea-p3mi"])
+    parser.add_argument(
+        "--algorithms", nargs="+", help="only these, for the parts that compare some"
+    )
     parser.add_argument(
         "--peer-seconds", type=int, default=3600, help="the limit for one run of a peer"
     )
@@ -75,13 +80,30 @@ def main() -> None:
         type=Path,
         help="a JSON file that keeps the peers' times, for a second JAX in the same sitting",
     )
+    model = parser.add_argument_group("gpu-model")
+    model.add_argument("--gpus", nargs="+", choices=GPUS, default=list(GPUS))
+    model.add_argument("--problem", help="a spec or a file, in place of the listed problems")
+    model.add_argument("--budget", type=lambda text: int(float(text)), help="for each run")
+    model.add_argument("--json", action="store_true", help="print a list of rows and nothing else")
+    model.add_argument(
+        "--profile",
+        type=int,
+        nargs="?",
+        const=5,
+        metavar="KERNELS",
+        help="list the costliest loops on standard error, each with so many kernels",
+    )
     options = parser.parse_args()
     parts = options.parts or ["suite", "library"]
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     if options.peer and not os.access(options.peer, os.X_OK):
         parser.error(f"{options.peer} is not a program")
-    if not (options.shared / "reference-suite.csv").is_file():
+    if options.json:
+        if parts != ["gpu-model"]:
+            parser.error("--json is for the part gpu-model alone")
+        return gpu_model(options)
+    if parts != ["gpu-model"] and not (options.shared / "reference-suite.csv").is_file():
         parser.error(f"{options.shared} does not hold reference-suite.csv; pass --shared")
     devices = jax.local_devices()
     print(

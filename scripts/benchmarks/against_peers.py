@@ -96,7 +96,7 @@ def _compare(options: Namespace, cases: list[Case], runs: int, apart: bool) -> N
         "Evaluations",
     ]
     header(*columns, *["GB"] * apart)
-    for algorithm in options.algorithms:
+    for algorithm in options.algorithms or ("gomea-ims", "cgomea-p3", "gomea-p3mi"):
         ratios = []
         for case in cases:
             arguments = (

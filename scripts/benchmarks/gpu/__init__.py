@@ -1,0 +1,1 @@
+"""What `solve` would cost on a GPU, on a machine that has none: a model, not a measurement."""

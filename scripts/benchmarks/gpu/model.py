@@ -1,0 +1,175 @@
+"""A call of `solve` on a modelled GPU.
+
+The engine runs as it would with the real device, and on the model's clock. Each of its programs is
+compiled for the GPU, and runs on the CPU with counters on its loops.
+"""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import time
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+
+import jaxlo
+from benchmarks.gpu import devices
+from benchmarks.gpu.compiled import Block, Compiled
+from benchmarks.gpu.devices import Gpu
+from benchmarks.gpu.trips import Numbered
+from jaxlo import xla
+from jaxlo.engine import memory, solve, worker
+from jaxlo.engine.layout import Layout
+from jaxlo.problems import Problem
+
+
+@dataclasses.dataclass
+class Cost:
+    seconds: float = 0.0
+    launches: int = 0
+    waits: int = 0
+    returns: int = 0  # to the host, one for each chunk
+    held_bytes: int = 0
+    blocks: list[tuple["Program", Block]] = dataclasses.field(default_factory=list)
+
+
+class Program:
+    """Stands in for the compiled program of a layout."""
+
+    def __init__(self, layout: Layout, gpus: list[Gpu]) -> None:
+        self.calls, self.host_seconds, self._layout = 0, 0.0, layout
+        shapes = layout.arguments()
+        closed, results = jax.make_jaxpr(
+            xla.tuned(layout.advance, "gpu", False), return_shape=True
+        )(*shapes)
+        self._results, self._numbered = jax.tree.structure(results), Numbered(closed)
+        self.trips = np.zeros(len(self._numbered.sources), np.int64)
+        self.compiled: dict[Gpu, Compiled] = {}
+        self.held_bytes: dict[Gpu, int] = {}
+        for gpu in gpus:
+            self._compile(gpu, shapes)
+        self._counting: Any = None
+
+    @functools.cached_property
+    def sources(self) -> list[str]:
+        """Where each loop was written, which only a trace before the tuning still knows."""
+        with jax.enable_x64(True):
+            return Numbered(jax.make_jaxpr(self._layout.advance)(*self._layout.arguments())).sources
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._counting is None:
+            self._counting = self._compile_for_cpu(arguments)
+        leaves, trips = self._counting(*arguments)
+        state, report = jax.tree.unflatten(self._results, leaves)
+        self.calls, self.trips = self.calls + 1, self.trips + np.asarray(trips)
+        # What is not on the device yet goes there, and the report comes back.
+        sent = [a for a in jax.tree.leaves(arguments) if isinstance(a, np.ndarray)]
+        moved = sum(array.nbytes for array in [*sent, *jax.tree.leaves(report)])
+        runs = self._layout.lanes or 1
+        self.host_seconds += devices.RETURN_SECONDS + devices.RETURN_SECONDS_PER_RUN * runs
+        self.host_seconds += moved / devices.BUS_BYTES_PER_SECOND
+        return state, report
+
+    def add_to(self, cost: Cost, gpu: Gpu) -> None:
+        blocks = self.compiled[gpu].blocks(self.calls, self.trips.tolist())
+        cost.seconds += self.host_seconds + sum(block.seconds for block in blocks)
+        cost.launches += sum(block.launches for block in blocks)
+        cost.waits += self.calls + sum(block.waits for block in blocks)
+        cost.returns += self.calls
+        cost.held_bytes = max(cost.held_bytes, self.held_bytes[gpu])
+        cost.blocks += [(self, block) for block in blocks]
+
+    def _compile(self, gpu: Gpu, shapes: tuple[Any, ...]) -> None:
+        def advance(*arguments: Any) -> Any:
+            leaves = self._numbered.plain(*jax.tree.leaves(arguments))
+            return jax.tree.unflatten(self._results, leaves)
+
+        mesh = jax.sharding.Mesh(np.array([devices.described(gpu)]), "gpu")
+        place = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+        jitted = jax.jit(advance, in_shardings=place, out_shardings=place, donate_argnums=1)
+        program = jitted.lower(*shapes).compile()
+        self.compiled[gpu] = Compiled(program.as_text(), gpu)
+        sizes = program.memory_analysis()
+        self.held_bytes[gpu] = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes
+
+    def _compile_for_cpu(self, arguments: tuple[Any, ...]) -> Any:
+        jitted = jax.jit(lambda *a: self._numbered.counting(*jax.tree.leaves(a)), donate_argnums=1)
+        options = xla.compiler_options(jax.devices("cpu")[0], False)
+        return jitted.lower(*arguments).compile(compiler_options=options)
+
+
+def modelled(
+    problem: Problem, algorithm: Any, runs: int, budget: int, gpus: list[Gpu]
+) -> tuple[jaxlo.Result, dict[Gpu, Cost]]:
+    """The first GPU's memory decides the batches, and its clock the chunks."""
+    programs: dict[Layout, Program] = {}
+
+    def compiled(layout: Layout, _: Any) -> Program:
+        if layout not in programs:
+            programs[layout] = Program(layout, gpus)
+        return programs[layout]
+
+    def cost_on(gpu: Gpu) -> Cost:
+        cost = Cost()
+        for program in list(programs.values()):
+            program.add_to(cost, gpu)
+        return cost
+
+    seconds_after: dict[int, float] = {}  # so many calls
+
+    def clock() -> float:
+        calls = sum(program.calls for program in list(programs.values()))
+        if calls not in seconds_after:
+            seconds_after[calls] = cost_on(gpus[0]).seconds
+        return seconds_after[calls]
+
+    with _engine_on(gpus[0], compiled, clock):
+        result = jaxlo.solve(
+            problem, algorithm, runs=runs, max_evaluations=budget, mode="batched", progress=False
+        )
+    return result, {gpu: cost_on(gpu) for gpu in gpus}
+
+
+@contextlib.contextmanager
+def _engine_on(gpu: Gpu, compiled: Any, clock: Any) -> Iterator[None]:
+    # JAX takes three quarters of a GPU's memory.
+    usable = int(memory._USABLE_SHARE * 0.75 * gpu.memory_bytes)
+    with (
+        mock.patch.object(worker, "compiled", compiled),
+        mock.patch.object(time, "perf_counter", clock),
+        mock.patch.object(memory, "usable_bytes", lambda *_: usable),
+        mock.patch.dict(solve._MOST_LANES, clear=True),
+    ):
+        yield
+
+
+def profile(cost: Cost, loops: int = 14, kernels: int = 5) -> Iterator[str]:
+    """The costliest loops, each with its costliest kernels."""
+    by_source = collections.defaultdict(list)
+    for program, block in cost.blocks:
+        site = block.site
+        source = "outside loops" if site is None else f"loop {site}, {program.sources[site]}"
+        by_source[source].append(block)
+    totals = {source: sum(b.seconds for b in blocks) for source, blocks in by_source.items()}
+    on_host = cost.seconds - sum(totals.values())
+    yield f"{1e3 * on_host:9.2f} ms  {cost.returns} returns to the host"
+    for source in sorted(totals, key=totals.__getitem__, reverse=True)[:loops]:
+        blocks = by_source[source]
+        launches, waits = sum(b.launches for b in blocks), sum(b.waits for b in blocks)
+        yield (
+            f"{1e3 * totals[source]:9.2f} ms  {source}: {blocks[0].runs} trips of "
+            f"{len(blocks[0].kernels)} kernels, {launches} launches, {waits} waits"
+        )
+        every = [kernel for block in blocks for kernel in block.kernels]
+        for seconds, label in sorted(every, reverse=True)[:kernels]:
+            if seconds > devices.LAUNCH_SECONDS or kernels > 10:
+                yield f"{'':13}{1e6 * seconds:7.0f} µs  {label}"
+
+
+def one_core() -> contextlib.AbstractContextManager[Any]:
+    """Within it, the threaded mode takes one thread."""
+    return mock.patch.object(memory, "cores", lambda: 1)

@@ -1,0 +1,114 @@
+"""The part `gpu-model`: its cases, and its table."""
+
+import json
+import math
+import sys
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+import jaxlo
+from benchmarks.cases import Case, header, row
+from benchmarks.gpu import devices, model
+from jaxlo.algorithms import preset
+from jaxlo.problems import Problem
+
+_FUNCTION = "from_function: traps of 320 genes"
+_CORE_SECONDS = 0.5  # the least time over which one core is measured
+
+
+class Job(NamedTuple):
+    algorithm: str
+    problem: str  # a spec, a path below the shared folder, or _FUNCTION
+    budget: int
+    runs: tuple[int, ...] = (64,)
+    settings: tuple[tuple[str, Any], ...] = ()
+
+
+_PLAIN = (("population_size", 256), ("climber", "none"))
+JOBS = (
+    Job("gomea", "trap:n=320", 60_000, (64, 1024), _PLAIN),
+    Job("gomea-ims", "trap:n=320", 20_000, (64, 1024)),
+    Job("cgomea-p3", "trap:n=320", 4_000, (64, 1024)),
+    Job("ils", "spin-glass:n=1024", 8_000, (64, 1024)),
+    Job("anneal-lanes", "spin-glass:n=1024", 10**6, (64, 1024)),
+)
+
+
+def gpu_model(options: Namespace) -> None:
+    """Modelled nanoseconds an evaluation on a GPU, beside those measured on one core."""
+    if not devices.has_compiler():
+        sys.exit("The model needs XLA's CUDA compiler: pip install '.[gpu-model]', on Linux.")
+    gpus, rows = [devices.GPUS[name] for name in options.gpus], []
+    if not options.json:
+        names = ("Algorithm", "Problem", "Budget", "Runs", *options.gpus, "One core")
+        header(*names, f"{gpus[0].name} in cores", "Launches", "Waits", "GB")
+    for job in _chosen(options):
+        problem, algorithm = _load(job, options), preset(job.algorithm, **dict(job.settings))
+        core = (
+            math.nan
+            if options.json or options.profile
+            else _on_one_core(problem, algorithm, job.budget)
+        )
+        for runs in [options.runs] if options.runs else job.runs:
+            result, costs = model.modelled(problem, algorithm, runs, job.budget, gpus)
+            each = {
+                gpu: 1e9 * c.seconds / int(result.evaluations.sum()) for gpu, c in costs.items()
+            }
+            rows += [
+                {
+                    "algorithm": job.algorithm,
+                    "problem": job.problem,
+                    "gpu": gpu.name,
+                    "runs": runs,
+                    "ns_per_evaluation": each[gpu],
+                    "launches": cost.launches,
+                    "waits": cost.waits,
+                }
+                for gpu, cost in costs.items()
+            ]
+            first = costs[gpus[0]]
+            if not options.json:
+                figures = (*each.values(), core, core / each[gpus[0]])
+                counts = (f"{first.launches:,}", f"{first.waits:,}", first.held_bytes / 1e9)
+                row(job.algorithm, job.problem, f"{job.budget:,}", runs, *figures, *counts)
+            if options.profile:
+                print(*model.profile(first, kernels=options.profile), sep="\n", file=sys.stderr)
+    if options.json:
+        print(json.dumps(rows, indent=1))
+
+
+def _chosen(options: Namespace) -> list[Job]:
+    if options.problem:
+        listed = {job.algorithm: job for job in reversed(JOBS)}
+        names = options.algorithms or list(listed)
+        jobs = [listed.get(name, Job(name, "", 20_000)) for name in names]
+        jobs = [job._replace(problem=options.problem, runs=job.runs[:1]) for job in jobs]
+    else:
+        jobs = [job for job in JOBS if job.algorithm in (options.algorithms or [job.algorithm])]
+    return [job._replace(budget=options.budget or job.budget) for job in jobs]
+
+
+def _load(job: Job, options: Namespace) -> Problem:
+    if job.problem == _FUNCTION:
+        return jaxlo.problems.from_function(_traps, 320)
+    return Case(job.problem, 0, options.shared).load()
+
+
+def _traps(x: Any) -> Any:
+    ones = x.reshape(-1, 5).sum(axis=1)
+    return jnp.sum(jnp.where(ones == 5, 5, 4 - ones))
+
+
+def _on_one_core(problem: Problem, algorithm: Any, budget: int) -> float:
+    """Nanoseconds an evaluation: the best of three batches of runs in one thread."""
+    with model.one_core():
+        runs = 1
+        while True:
+            result = jaxlo.solve(problem, algorithm, runs=runs, max_evaluations=budget)
+            if result.search_seconds > _CORE_SECONDS / 4 or runs >= 1024:
+                break
+            runs *= 4
+        again = [jaxlo.solve(problem, algorithm, runs=runs, max_evaluations=budget) for _ in "ab"]
+    return min(1e9 * r.search_seconds / int(r.evaluations.sum()) for r in (result, *again))
