@@ -87,13 +87,13 @@ class Quadratic(Problem):
     def for_each_link(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
         return self.for_each_coupling(gene, lambda g, weight, c: body(g, weight != 0, c), carry)
 
-    @abstractmethod
     def _couplings(self, solution: Array) -> Array:
         """int64 [n]: the weight matrix times the solution."""
+        return self._times(solution)
 
     @abstractmethod
     def _times(self, values: Array) -> Array:
-        """The same for any uint8 [n], with no sequential loop."""
+        """The same for any uint8 [n]. In lockstep it has no loop."""
 
     @abstractmethod
     def _add_row(self, fields: Array, gene: Array, step: Array) -> Array:
@@ -163,15 +163,6 @@ class SparseQuadratic(Quadratic):
 
         unlinked = jnp.zeros((self.size, self.size), jnp.int32)
         return _with_degrees(loops.for_range(0, self.size, fill, unlinked))
-
-    def _couplings(self, solution: Array) -> Array:
-        def fill(gene: Array, sums: Array) -> Array:
-            def add(other: Array, weight: Array, total: Array) -> Array:
-                return total + weight * load(solution, other)
-
-            return store(sums, gene, self.for_each_coupling(gene, add, jnp.int64(0)))
-
-        return loops.for_range(0, self.size, fill, jnp.zeros(self.size, jnp.int64))
 
     def _times(self, values: Array) -> Array:
         pulls = self.pair_weights[None, :] * gather(values, self.ends[::-1])
