@@ -1,10 +1,11 @@
 """What the workers share: the queue of runs, the clock, and each run's record."""
 
+import collections
 import dataclasses
 import math
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -13,6 +14,10 @@ from jaxlo.engine.job import Job
 from jaxlo.engine.layout import Report
 from jaxlo.ledger import Stop
 from jaxlo.problems.units import UNSCORED
+
+# Raise this with any change after which some algorithm would go on differently from a stored state,
+# or from its seed. Unfinished runs of other revisions then go on from their best solutions.
+STATE_REVISION = 1
 
 
 @dataclasses.dataclass
@@ -29,57 +34,108 @@ class Record:
     statistics: dict[str, float] = dataclasses.field(default_factory=dict)
     history: list[np.ndarray] = dataclasses.field(default_factory=list)  # int64 [rows, 2] each
     solutions: list[np.ndarray] = dataclasses.field(default_factory=list)  # uint8 [rows, n] each
+    # The score of best_solution, if it has been found anew; UNSCORED if that is not best_score's.
+    solution_score: int | None = None
+    revision: int = STATE_REVISION  # under which its seed leads to this record; 0 for none
+    carried_evaluations: int = 0  # made before its algorithm started anew from its best solution
+    carried_nans: int = 0
+    ahead: "Record | None" = None  # of a host function: the same, as of the last call
 
     def copy(self) -> "Record":
         return dataclasses.replace(self, history=[*self.history], solutions=[*self.solutions])
 
+    def carried_over(self) -> "Record":
+        return dataclasses.replace(
+            self.copy(), revision=0, carried_evaluations=self.evaluations, carried_nans=self.nans
+        )
+
     def absorb(self, report: Report) -> None:
         counters = report.counters
-        self.best_score, self.best_solution = counters.best_score, report.best_solution
-        self.evaluations, self.nans = counters.evaluations, counters.nans
+        self.evaluations = self.carried_evaluations + counters.evaluations
+        self.nans = self.carried_nans + counters.nans
         self.stop, self.statistics = Stop(counters.stop), report.statistics
-        if counters.improvements:
-            self.history.append(report.history)
+        if report.history is None or counters.best_score < self.best_score:
+            return
+        self.best_solution, self.solution_score = report.best_solution, counters.solution_score
+        rows, solutions = report.history, report.solutions
+        if len(rows) and rows[-1, 1] != counters.best_score:  # the history has overflowed
+            rows[-1] = counters.evaluations, counters.best_score
+        is_gain = rows[:, 1] > self.best_score
+        if is_gain.any():
+            self.history.append(rows[is_gain] + (self.carried_evaluations, 0))
+            self.solutions += [] if solutions is None else [solutions[is_gain]]
+        self.best_score = counters.best_score
 
 
 class Board:
     def __init__(
-        self,
-        job: Job,
-        slots: int,
-        compile_seconds: float = 0.0,
-        earlier: Sequence[Record] = (),
-        earlier_seconds: float = 0.0,
+        self, job: Job, earlier: Sequence[Record] = (), earlier_seconds: float = 0.0
     ) -> None:
-        """`slots` is how many runs go on at once. The `earlier` records are of stored work."""
+        """The `earlier` records are of stored work."""
         self.job = job
         self.records = {record.run: record for record in earlier if record.stop}
         self.interrupted = False  # runs end as soon as they have a solution
+        self.regrouping = False  # runs come back to the queue, for workers of another layout
         self.abandoned = False  # there will be no result
         self.error: BaseException | None = None  # what a host function raised
-        self.compile_seconds = compile_seconds
+        self.compile_seconds = 0.0
         self.lock = threading.Condition()  # also held while a record changes
-        self._slots, self._earlier, self._ended = slots, earlier, len(self.records)
-        self._queue = (run for run in range(job.runs) if run not in self.records)
-        self._began = time.perf_counter() - compile_seconds - earlier_seconds
+        self._known = {record.run: record for record in earlier}  # of runs that must catch up
+        self._queue: collections.deque[int] = collections.deque()
+        self._later = 0  # runs that are not in the queue yet
+        self._slots, self._waves, self._taken = 1, 1, 0
+        self._quota = math.inf
+        self._spent: dict[int, float] = {}  # seconds; while a run goes on, less the clock's time
+        self._began = time.perf_counter() - earlier_seconds
         self._compilers = 0
         self._compiling_since = 0.0
 
     @property
     def waiting(self) -> int:
-        return self.job.runs - len(self.records)
+        return len(self._queue)
+
+    @property
+    def next_run(self) -> int:
+        return self._queue[0]
+
+    def line_up(self, runs: Iterable[int], later: int) -> None:
+        """Time is kept for so many `later` runs, which cannot go on beside these."""
+        self._queue.extend(runs)
+        self._later = later
+
+    def open(self, slots: int, quota: float = math.inf) -> None:
+        """To workers that can take so many runs at once, and `quota` in all."""
+        self._quota = quota
+        self._slots, self._taken, self.regrouping = slots, 0, False
+        self._waves = math.ceil(self.waiting / slots) + math.ceil(self._later / slots)
 
     def take(self) -> Record | None:
         """The next waiting run, with an equal share of the time that is left."""
         with self.lock:
-            if not self.waiting or self.abandoned or self.error:
+            is_closed = self.abandoned or self.error or self.regrouping
+            if is_closed or not self.waiting or self._taken >= self._quota:
                 return None
-            record, now = Record(next(self._queue)), self.search_seconds()
+            record, now = Record(self._queue.popleft()), self.search_seconds()
+            spent = self._spent.get(record.run, 0.0)
             if self.job.time_limit is not None:
-                waves = math.ceil((self.job.runs - self._ended) / self._slots)
-                waves_left = waves - (len(self.records) - self._ended) // self._slots
-                record.deadline = now + (self.job.time_limit - now) / waves_left
+                waves_left = self._waves - self._taken // self._slots
+                record.deadline = now - spent + (self.job.time_limit - now + spent) / waves_left
+            self._taken, self._spent[record.run] = self._taken + 1, spent - now
             self.records[record.run] = record
+            return record
+
+    def put_back(self, run: int) -> None:
+        """To the head of the queue."""
+        with self.lock:
+            self._known[run] = self._furthest(run).copy()
+            self._spent[run] += self.search_seconds()
+            self._queue.appendleft(run)
+
+    def end_next(self, stop: Stop) -> Record:
+        """End the run at the head of the queue as it is."""
+        with self.lock:
+            record = self._furthest(self._queue.popleft()).copy()
+            record.stop, self.records[record.run] = stop, record
             return record
 
     def latest(self) -> list[Record]:
@@ -87,14 +143,16 @@ class Board:
         found = []
         with self.lock:
             for run in range(self.job.runs):
-                now = self.records.get(run) or Record(run)
-                # A resumed run may not yet have caught up with what was stored of it.
-                known = max([now, *self._earlier[run : run + 1]], key=lambda r: r.evaluations)
-                if not known.evaluations:
+                if not (known := self._furthest(run)).evaluations:
                     break
                 found.append(known.copy())
-                found[-1].stop = now.stop or Stop.INTERRUPTED
+                found[-1].stop = self.records.get(run, known).stop or Stop.INTERRUPTED
         return found
+
+    def _furthest(self, run: int) -> Record:
+        """A resumed run may not yet have caught up with what was known of it."""
+        now = self.records.get(run) or Record(run)
+        return max(now, now.ahead or now, self._known.get(run, now), key=lambda r: r.evaluations)
 
     def search_seconds(self) -> float:
         """The time so far. The clock stands still while a program is being compiled."""

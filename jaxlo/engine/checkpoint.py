@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxlo.algorithms.base import Capacity
 from jaxlo.engine import archive
-from jaxlo.engine.board import Record
+from jaxlo.engine.board import STATE_REVISION, Record
 
-FORMAT, VERSION = "jaxlo checkpoint", 1
+FORMAT, VERSION = "jaxlo checkpoint", 2
 _COUNTERS = ("run", "evaluations", "nans", "best_score", "statistics")
+# Version 1 lacks these, and the revision.
+_NEWER: dict[str, Any] = {"carried_evaluations": 0, "carried_nans": 0, "solution_score": None}
 
 
 @dataclasses.dataclass
@@ -23,6 +25,7 @@ class Checkpoint:
     capacity: Capacity = ()
     state: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # by path
     journal: list[int] = dataclasses.field(default_factory=list)  # a host function's scores since
+    revision: int = STATE_REVISION  # of the state, and of the search that the journal is of
 
     def write(self, path: Path, about: dict[str, Any]) -> None:
         record = self.record
@@ -36,22 +39,26 @@ class Checkpoint:
             }
         if record.solutions:
             arrays["solutions"] = np.concatenate(record.solutions)
-        header |= {name: getattr(record, name) for name in _COUNTERS}
+        header |= {name: getattr(record, name) for name in (*_COUNTERS, *_NEWER)}
+        header["revision"] = self.revision
         archive.write(path, header, arrays, keep_previous=True)
 
     @classmethod
     def read(cls, path: Path) -> tuple["Checkpoint", dict[str, Any]]:
         """Also gives what it is about."""
         header, arrays = archive.read_latest(path, FORMAT, VERSION)
+        revision = header.get("revision", 0)
         record = Record(
             **{name: header[name] for name in _COUNTERS},
+            **{name: header.get(name, default) for name, default in _NEWER.items()},
+            revision=0 if header.get("carried_evaluations") else revision,
             best_solution=arrays.get("best_solution"),
             history=[arrays["history"]] if "history" in arrays else [],
             solutions=[arrays["solutions"]] if "solutions" in arrays else [],
         )
         state = {name[len("state") :]: a for name, a in arrays.items() if name.startswith("state")}
-        checkpoint = cls(record, tuple(header["capacity"]), state, arrays["journal"].tolist())
-        return checkpoint, header["about"]
+        journal = arrays["journal"].tolist()
+        return cls(record, tuple(header["capacity"]), state, journal, revision), header["about"]
 
     def fits(self, shapes: Any) -> bool:
         """Whether its state has this form. An algorithm's may differ between releases."""

@@ -5,6 +5,7 @@ import dataclasses
 import logging
 import math
 import os
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ from jaxlo.engine import archive, result_file
 from jaxlo.engine.about import algorithm_from, describe
 from jaxlo.engine.board import Board, Record
 from jaxlo.engine.checkpoint import Checkpoint
+from jaxlo.engine.checks import false_solution
 from jaxlo.engine.csv_files import write_csv
 from jaxlo.engine.job import Job
 from jaxlo.engine.result import Result, collect
@@ -113,6 +115,11 @@ class Folder:
         except OSError as error:
             raise FileError(f"{self.path}: cannot be written: {error.strerror}") from error
 
+    def checkpointed(self) -> set[int]:
+        names = (path.name for path in (self.path / _CHECKPOINTS).glob("run-*.npz"))
+        runs = {int(found[1]) for name in names if (found := re.match(r"run-(\d+)\.", name))}
+        return {run for run in runs if run < self.job.runs}
+
     def restore(self, run: int) -> Checkpoint | None:
         path = self._checkpoint(run)
         if not path.exists() and not archive.previous(path).exists():
@@ -120,11 +127,10 @@ class Folder:
         try:
             checkpoint, about = Checkpoint.read(path)
         except archive.DamagedError as error:
-            warnings.warn(f"{error}; run {run} starts again", RuntimeWarning, stacklevel=1)
+            warnings.warn(f"{error}; run {run} goes on without it", RuntimeWarning, stacklevel=1)
             return None
         self._check_same(about)
-        is_past_budget = checkpoint.record.evaluations >= self.job.budget
-        return None if is_past_budget else checkpoint
+        return checkpoint
 
     def save_run(self, checkpoint: Checkpoint) -> None:
         def write() -> None:
@@ -134,7 +140,11 @@ class Folder:
         self._attempt(write)
 
     def save_if_due(self, board: Board, mode: str) -> None:
-        if self._timer.is_due and (records := board.latest()):
+        if (
+            self._timer.is_due
+            and (records := board.latest())
+            and not false_solution(self.job, records)
+        ):
             with self._timer.saving():
                 result = collect(board, records, mode, self.about)
                 self._attempt(lambda: result_file.write_result(self._file, result, records))

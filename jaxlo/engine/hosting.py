@@ -1,10 +1,14 @@
 """One run of a host function, which may be slow, may raise, and must not be called twice."""
 
+import numpy as np
+
 from jaxlo.engine.board import Board, Record
 from jaxlo.engine.checkpoint import Checkpoint
 from jaxlo.engine.folder import Folder, Timer
+from jaxlo.engine.layout import Report
 from jaxlo.ledger import Stop
 from jaxlo.problems.host import HostFunction
+from jaxlo.problems.units import NAN_SCORE, UNSCORED
 
 
 class HostedRun:
@@ -21,10 +25,17 @@ class HostedRun:
         self._checkpoint = restored or Checkpoint(Record(record.run))
         self._before = record.evaluations  # those that are not in the journal
         self._caller.journal, self._caller.before_call = self._checkpoint.journal, self._before_call
+        self._caller.after_call = self._after_call
+        self._best: set[int] = set()  # hashes of the solutions with this chunk's new best score
 
-    def after_chunk(self) -> None:
-        """Takes back the evaluations that were refused."""
+    def after_chunk(self, report: Report) -> None:
+        """Takes back the evaluations that were refused, and checks the solution without a call."""
         caller, record = self._caller, self._record
+        kept = report.best_solution
+        is_new = kept is not None and report.counters.improvements and self._best
+        if is_new and hash(kept.tobytes()) not in self._best:  # type: ignore[union-attr]
+            record.solution_score = UNSCORED
+        record.ahead, self._best = None, set()
         if caller.error is not None:
             self._board.error, self._board.interrupted = caller.error, True
         if caller.halted:
@@ -43,6 +54,21 @@ class HostedRun:
         self._checkpoint = checkpoint
         self._before += caller.answered
         caller.answered = 0
+
+    def _after_call(self, solutions: np.ndarray, scores: list[int]) -> None:
+        """A step can take hours, and the journal alone would be of no use to a later release."""
+        with self._board.lock:
+            ahead = self._record.ahead = self._record.ahead or self._record.copy()
+            for solution, score in zip(solutions, scores, strict=False):
+                ahead.evaluations += 1
+                ahead.nans += score == NAN_SCORE
+                if score > ahead.best_score:
+                    ahead.best_score, ahead.best_solution = score, solution.copy()
+                    ahead.history.append(np.array([[ahead.evaluations, score]]))
+                    ahead.solutions += [solution[None].copy()] * self._board.job.record_solutions
+                    ahead.solution_score, self._best = None, set()
+                if score == ahead.best_score > self._record.best_score:
+                    self._best.add(hash(solution.tobytes()))
 
     def _before_call(self) -> None:
         board = self._board

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlo import loops
+from jaxlo import bits, loops
 from jaxlo.algorithms.base import Algorithm, Capacity
+from jaxlo.engine import devices
 from jaxlo.engine.job import Job, signature
 from jaxlo.ledger import Ledger, Stop
 from jaxlo.problems.base import Problem
@@ -30,6 +31,13 @@ class Order(NamedTuple):
     population_size: Any = 0  # 0 where the program has it built in
     steps: Any = 0  # the most to take
     quorum: Any = 0  # the fewest busy lanes worth going on for
+    # The host may set both while the chunk runs. The loop reads them in turn, for a compiler would
+    # move the read of a single one out of it.
+    even_alarm: Any = 0
+    odd_alarm: Any = 0
+
+
+ALARM = slice(Order._fields.index("even_alarm"), None)
 
 
 class Counters(NamedTuple):
@@ -39,16 +47,22 @@ class Counters(NamedTuple):
     best_score: Any
     improvements: Any
     steps: Any
+    has_news: Any  # whether the best score or solution has changed
+    solution_score: Any  # if so, that solution's, found anew
 
 
 class Report(NamedTuple):
-    """What the host learns of a run after a chunk. It travels as one int64 array."""
+    """What the host learns of a run after a chunk.
+
+    The first three travel as one int64 array. The others are fetched if there is news.
+    """
 
     counters: Counters
-    full: np.ndarray  # bool [buffers]
+    full: tuple[bool, ...]  # [buffers]
     statistics: dict[str, float]
-    best_solution: np.ndarray  # uint8 [n]
-    history: np.ndarray  # int64 [improvements, 2]
+    best_solution: np.ndarray | None = None  # uint8 [n]
+    history: np.ndarray | None = None  # int64 [improvements, 2]
+    solutions: np.ndarray | None = None  # uint8 [improvements, n], if they are recorded
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,20 +118,48 @@ class Layout:
         stored = sum(math.prod(array.shape) * array.dtype.itemsize for array in held)
         return stored + self.algorithm.scratch_bytes(self.problem)
 
-    def read_report(self, packed: np.ndarray) -> Report:
+    def read_reports(
+        self, rows: np.ndarray, lanes: list[int], ledger: Ledger, device: Any
+    ) -> dict[int, Report]:
+        """Of these lanes, from the rows int64 [lanes, fields] and the ledger on the device."""
         flags_at = len(Counters._fields)
         statistics_at = flags_at + len(self.capacity)
-        solution_at = statistics_at + len(self._statistics)
-        statistics = packed[statistics_at:solution_at].view(np.float64).tolist()
-        history_at = solution_at + self.problem.size
-        counters = Counters(*packed[:flags_at].tolist())
-        return Report(
-            counters,
-            packed[flags_at:statistics_at] != 0,
-            dict(zip(self._statistics, statistics, strict=True)),
-            packed[solution_at:history_at].astype(np.uint8),
-            packed[history_at : history_at + 2 * counters.improvements].reshape(-1, 2).copy(),
-        )
+        counters = rows[:, :flags_at].tolist()
+        flags = (rows[:, flags_at:statistics_at] != 0).tolist()
+        statistics = rows.view(np.float64)[:, statistics_at:].tolist()
+        reports = {
+            lane: Report(
+                Counters(*counters[lane]),
+                tuple(flags[lane]),
+                dict(zip(self._statistics, statistics[lane], strict=True)),
+            )
+            for lane in lanes
+        }
+        if news := {lane: r.counters for lane, r in reports.items() if r.counters.has_news}:
+            most = max(own.improvements for own in news.values())
+
+            def fetched(array: Array) -> np.ndarray:
+                leading = devices.leading_rows(array, most, device)
+                return leading[None] if self.lanes is None else leading
+
+            best = np.asarray(ledger.best_solution).reshape(len(rows), -1)
+            history = fetched(ledger.history)
+            trail = None if ledger.trail is None else fetched(ledger.trail)
+            for lane, own in news.items():
+                count = own.improvements
+                reports[lane] = reports[lane]._replace(
+                    best_solution=best[lane].copy(),
+                    history=history[lane, :count].copy(),
+                    solutions=None if trail is None else self._unpacked(trail[lane, :count]),
+                )
+        return reports
+
+    def _unpacked(self, genomes: np.ndarray) -> np.ndarray:
+        """`problem.unpack` on the host, where it compiles nothing."""
+        size, octets = self.problem.size, np.ascontiguousarray(genomes, "<u8").view(np.uint8)
+        width = bits.widest(size, genomes.shape[-1])
+        genes = octets[..., None] >> np.arange(0, 8, width, dtype=np.uint8) & 2**width - 1
+        return genes.reshape(len(genomes), octets.shape[-1] * 8 // width)[:, :size]
 
     @functools.cached_property
     def _statistics(self) -> list[str]:
@@ -151,7 +193,8 @@ class Layout:
             needs_host = jnp.any(algorithm.full(state)) | (
                 state.ledger.improvements > last_safe_row
             )
-            worthwhile = (loops.lanes_where(wants) >= order.quorum) | (steps == 0)
+            is_quiet = loops.load(packed_order, ALARM.start + (steps & 1)) == 0
+            worthwhile = (is_quiet & (loops.lanes_where(wants) >= order.quorum)) | (steps == 0)
             return (
                 wants
                 & worthwhile
@@ -162,9 +205,13 @@ class Layout:
         def step(loop: tuple[Array, Any]) -> tuple[Array, Any]:
             return loop[0] + 1, algorithm.step(problem, loop[1])
 
+        kept_before = state.ledger.kept_score
         state = loops.when(order.fresh != 0, restart, state)
         steps, state = loops.while_loop(going, step, (jnp.int64(0), state))
         ledger = state.ledger
+        has_news = (ledger.improvements > 0) | (
+            (ledger.kept_score != kept_before) & (order.fresh == 0)
+        )
         counters = Counters(
             ledger.stop,
             ledger.evaluations,
@@ -172,18 +219,14 @@ class Layout:
             ledger.best_score,
             ledger.improvements,
             steps,
+            has_news,
+            _solution_score(problem, ledger, has_news),
         )
         statistics = (
             jax.lax.bitcast_convert_type(jnp.float64(value), jnp.int64)
             for _, value in sorted(algorithm.statistics(state).items())
         )
-        parts = (
-            *counters,
-            algorithm.full(state),
-            *statistics,
-            ledger.best_solution,
-            ledger.history,
-        )
+        parts = (*counters, algorithm.full(state), *statistics)
         report = jnp.concatenate([part.astype(jnp.int64).reshape(-1) for part in parts])
         return state._replace(ledger=ledger._replace(improvements=jnp.int32(0))), report
 
@@ -195,6 +238,13 @@ class Layout:
         if self.lanes is None:
             return shapes
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct((self.lanes, *a.shape), a.dtype), shapes)
+
+
+def _solution_score(problem: Problem, ledger: Ledger, is_wanted: Array) -> Array:
+    """int64 []: the score of the kept solution. The user's Python is not called for this."""
+    if "callback" in str(jax.make_jaxpr(problem.score)(ledger.best_solution)):
+        return ledger.kept_score
+    return loops.when(is_wanted, lambda _: problem.score(ledger.best_solution), ledger.kept_score)
 
 
 @functools.lru_cache(256)

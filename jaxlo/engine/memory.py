@@ -31,6 +31,15 @@ def runs_that_fit(layout: Layout, usable: int) -> int:
     return max(1, usable // (_ROOM_TO_GROW * needed))
 
 
+def program_bytes(program: Any) -> int:
+    """What a compiled program takes with its arguments, or 0 if XLA does not say."""
+    sizes = program.memory_analysis()
+    if sizes is None:
+        return 0
+    new_outputs = sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+    return sizes.argument_size_in_bytes + new_outputs + sizes.temp_size_in_bytes
+
+
 def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

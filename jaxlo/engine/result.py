@@ -107,9 +107,9 @@ def collect(board: Board, records: list[Record], mode: str, about: dict[str, Any
         mode=mode,
         compile_seconds=board.compile_seconds,
         search_seconds=seconds,
-        statistics={
-            name: np.array([record.statistics[name] for record in records])
-            for name in records[0].statistics
+        statistics={  # runs of an earlier release may have others
+            name: np.array([record.statistics.get(name, np.nan) for record in records])
+            for name in dict.fromkeys(name for record in records for name in record.statistics)
         },
         labels=tuple(problem.labels or range(problem.size) for problem in job.problems),
         about=about,

@@ -70,6 +70,7 @@ def write_result(path: Path, result: Result, records: Sequence[Record] = ()) -> 
         arrays["history.scores"] = np.concatenate(
             [rows[:, 1] for r in records for rows in r.history]
         )
+        arrays["revisions"] = np.array([record.revision for record in records])
     archive.write(path, header, arrays, keep_previous=bool(records))
 
 
@@ -90,6 +91,7 @@ def records_from(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> list[
             statistics={name: arrays[f"statistics.{name}"][run] for name in header["statistics"]},
             history=[np.stack([evaluations, scores], axis=1)],
             solutions=[] if solutions is None else [solutions],
+            revision=int(arrays["revisions"][run]) if "revisions" in arrays else 0,
         )
         for run, (evaluations, scores, solutions) in enumerate(histories)
     ]

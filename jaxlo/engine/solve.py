@@ -2,29 +2,28 @@
 
 import dataclasses
 import logging
-import math
 import os
 import signal
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from typing import Any
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
 
 import jax
 from numpy.typing import ArrayLike
 
 from jaxlo.algorithms.base import Algorithm
-from jaxlo.engine import memory
 from jaxlo.engine.about import describe
 from jaxlo.engine.board import Board
+from jaxlo.engine.checks import false_solution
 from jaxlo.engine.folder import Folder, claimed
 from jaxlo.engine.job import Job, make_job
-from jaxlo.engine.layout import Layout
+from jaxlo.engine.mode import choose
 from jaxlo.engine.progress import progress_bar
 from jaxlo.engine.result import Result, collect
+from jaxlo.engine.resuming import Origins
+from jaxlo.engine.staffing import Staffing
 from jaxlo.engine.worker import Worker
 from jaxlo.errors import InputError, check_choice, is_number
 from jaxlo.problems.base import Problem
@@ -67,8 +66,8 @@ def solve(
             of the three kinds, it is 30.
         initial: Solutions to start from: [n] or [k, n] for every run, or [runs, k, n]. Or
             "gradient", for each run's own rounded optimum of the multilinear relaxation.
-        mode: "threads" runs one run on each core, and "batched" many in lockstep on each
-            device. The results are the same. "auto" takes threads on a CPU.
+        mode: "threads" runs one run on each core of the CPU, and "batched" many in lockstep on
+            each device. The results are the same. "auto" takes the one that is likely faster.
         progress: Whether to draw a bar on standard error; by default, if that is a terminal.
         record_solutions: Whether the history also holds the solution of every improvement.
         out: A folder for the result, and for checkpoints every `checkpoint_seconds`.
@@ -100,28 +99,26 @@ def solve(
 def _run(
     job: Job, mode: str, progress: bool | None, folder: Folder | None, tells_limit: bool
 ) -> Result:
-    devices = jax.local_devices(backend="cpu") if job.is_hosted else jax.local_devices()
-    if mode == "auto":
-        mode = "threads" if devices[0].platform == "cpu" else "batched"
-    began = time.perf_counter()
-    with jax.enable_x64(True):
-        layout, places, share = (_in_threads if mode == "threads" else _in_lanes)(job, devices)
-        if job.from_gradient:
-            job.starts(0)  # compiles it, off the clock
-    if tells_limit and job.time_limit is not None:
-        _log.info("No limit was given, so a time limit of %g s applies.", job.time_limit)
-    earlier = (folder.earlier, folder.earlier_seconds) if folder else ()
-    board = Board(job, len(places) * (layout.lanes or 1), time.perf_counter() - began, *earlier)
-    with jax.enable_x64(True), progress_bar(progress) as redraw:
+    mode, devices = choose(job, mode)
+    most_lanes = _MOST_LANES.get(devices[0].platform, _MOST_ACCELERATOR_LANES)
+    board = Board(job, *((folder.earlier, folder.earlier_seconds) if folder else ()))
+    with jax.enable_x64(True), progress_bar(progress) as redraw, ExitStack() as searching:
 
         def tick() -> None:
             redraw(board)
             if folder:
                 folder.save_if_due(board, mode)
 
-        if board.waiting:
-            with board.compiling():
-                workers = [Worker(board, layout, device, share, folder) for device in places]
+        with board.compiling():
+            origins = Origins(job, folder)
+            lanes = most_lanes if mode == "batched" else None
+            staffing = Staffing(board, origins, folder, devices, lanes)
+            if job.from_gradient:
+                job.starts(0)
+        if tells_limit and job.time_limit is not None:
+            _log.info("No limit was given, so a time limit of %g s applies.", job.time_limit)
+        for workers in staffing.rounds():
+            searching.enter_context(_interruptible(board))  # the first compilation can be aborted
             _supervise(board, workers, tick)
     return _conclude(board, mode, folder)
 
@@ -130,7 +127,9 @@ def _conclude(board: Board, mode: str, folder: Folder | None) -> Result:
     records, error, result = board.latest(), board.error, None
     if records:
         result = collect(board, records, mode, folder.about if folder else describe(board.job))
-    if result and folder:
+    false = false_solution(board.job, records)
+    error = error or false
+    if result and folder and not false:
         try:
             folder.finish(result, records)
         except OSError as failure:
@@ -148,44 +147,29 @@ def _conclude(board: Board, mode: str, folder: Folder | None) -> Result:
     return result
 
 
-def _in_threads(job: Job, devices: list[Any]) -> tuple[Layout, list[Any], int]:
-    """The layout, each worker's device, and each worker's memory."""
-    layout, usable = Layout.of(job), memory.usable_bytes(devices[0], 1)
-    fitting = memory.runs_that_fit(layout, usable)
-    if devices[0].platform != "cpu":
-        return layout, devices[: job.runs], usable
-    # A host function need not be safe to call from two threads.
-    threads = 1 if job.is_hosted else min(job.runs, memory.cores(), fitting)
-    return layout, devices[:1] * threads, usable // threads
-
-
-def _in_lanes(job: Job, devices: list[Any]) -> tuple[Layout, list[Any], int]:
-    devices = devices[: job.runs]
-    layout = dataclasses.replace(Layout.of(job), shared_problem=len(job.problems) == 1)
-    usable = memory.usable_bytes(devices[0], len(devices))
-    most = _MOST_LANES.get(devices[0].platform, _MOST_ACCELERATOR_LANES)
-    lanes = min(math.ceil(job.runs / len(devices)), most, memory.runs_that_fit(layout, usable))
-    return dataclasses.replace(layout, lanes=lanes), devices, usable
-
-
 def _supervise(board: Board, workers: list[Worker], tick: Callable[[], None]) -> None:
-    with _interruptible(board), ThreadPoolExecutor(len(workers), "jaxlo") as threads:
+    with ThreadPoolExecutor(len(workers), "jaxlo") as threads:
         try:
             pending = {threads.submit(worker.work) for worker in workers}
             while pending:
-                done, pending = wait(pending, _REDRAW_SECONDS, FIRST_EXCEPTION)
+                done, pending = wait(pending, _REDRAW_SECONDS, FIRST_COMPLETED)
                 for future in done:
                     future.result()
+                if board.regrouping or board.interrupted:
+                    for worker in workers:
+                        worker.alarm.ring()
                 tick()
-        finally:
-            board.abandoned = True  # after an error, this ends the other workers
+        except BaseException:
+            board.abandoned = True  # this ends the other workers
+            raise
 
 
 @contextmanager
 def _interruptible(board: Board) -> Iterator[None]:
     """Let the first Ctrl-C end the runs instead of raising, unless the program has a handler."""
     is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    is_free = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not (is_main and is_free) or board.interrupted:
         yield
         return
 

@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
-import logging
 import math
 import time
 import warnings
@@ -12,120 +10,160 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlo import bits, rng
-from jaxlo.algorithms.base import Capacity
+from jaxlo import rng
+from jaxlo.engine import devices, memory
 from jaxlo.engine.board import Board, Record
 from jaxlo.engine.checkpoint import Checkpoint, by_path
 from jaxlo.engine.folder import Folder, Timer
 from jaxlo.engine.hosting import HostedRun
 from jaxlo.engine.layout import Layout, Order, Report
+from jaxlo.engine.pacing import Alarm, Pace
 from jaxlo.engine.program import compiled
+from jaxlo.engine.resuming import Origins
 from jaxlo.errors import InputError
 from jaxlo.ledger import Stop
 
 _CHUNK_SECONDS = (0.2, 1.0)
 # Each chunk takes its scratch memory anew from the system, which a longer chunk makes up for.
 _SECONDS_PER_SCRATCH_BYTE = 1e-8
-# A chunk has at most this many times the steps of the last. Its steps may be as many times slower,
-# so it plans to use only that part of the time that is left.
-_GROWTH = 4
-_ROWS_AT_ONCE = 64
 _MOST_STEPS = 2**40
 _MOST_IDLE_STEPS = 10_000
 _BUSY_SHARE = 0.85  # below this share of busy lanes, a chunk ends so that waiting runs can start
 
-_log = logging.getLogger("jaxlo")
-
 
 class Worker:
+    """It has one layout. Runs that need another go back to the board, and all workers end."""
+
     def __init__(
-        self, board: Board, layout: Layout, device: Any, memory: int, folder: Folder | None
+        self, board: Board, origins: Origins, layout: Layout, device: Any, folder: Folder | None
     ) -> None:
-        self._board, self._job, self._folder = board, board.job, folder
+        self._board, self._job, self._origins, self._folder = board, board.job, origins, folder
         self._timer = Timer(folder.seconds if folder else math.inf)
         self._hosted: HostedRun | None = None
-        self._layout, self._device, self._memory = layout, device, memory
-        self._program = compiled(layout, device)
+        self._layout, self._device = layout, device
+        self.program = compiled(layout, device)
+        self.shortage: BaseException | None = None  # if the device ran out of memory
         self._records: list[Record | None] = [None] * (layout.lanes or 1)
         self._runs = [0] * len(self._records)  # each lane's latest run, whose inputs it holds
+        self._untried: dict[int, Checkpoint] = {}  # by lane, until a chunk has gone on from them
+        self.alarm = Alarm(layout.arguments()[2].shape, device)
         scratch = len(self._records) * layout.algorithm.scratch_bytes(layout.problem)
-        self._seconds = float(np.clip(scratch * _SECONDS_PER_SCRATCH_BYTE, *_CHUNK_SECONDS))
-        self._steps, self._rate = 1.0, 1.0  # in a chunk, and in a second
+        seconds = float(np.clip(scratch * _SECONDS_PER_SCRATCH_BYTE, *_CHUNK_SECONDS))
+        self._pace = Pace(seconds, self._job.time_limit, self.alarm.is_heard)
         self._idle_steps = 0  # taken by a run that has not evaluated anything
         self._problem: Any = None
         self._initial: Any = None
         self._state: Any = None
 
     def work(self) -> None:
-        with jax.enable_x64(True):
-            # The program takes arrays from the host several times faster than `device_put` does.
-            self._state = jax.tree.map(_zeros, self._layout.state())
-            while True:
-                self._board.wait_for_clock()
-                fresh = self._fill_lanes()
-                if not any(self._records) or self._board.abandoned:
-                    return
-                self._grow(self._retire(self._advance(fresh)))
+        board = self._board
+        try:
+            with jax.enable_x64(True), self.alarm:
+                while not (board.regrouping or board.abandoned):
+                    board.wait_for_clock()
+                    fresh = self._fill_lanes()
+                    if not any(self._records):
+                        return
+                    self._grow(self._retire(self._advance(fresh)))
+                if not board.abandoned:
+                    self._give_back(self._checkpoints(self._busy()))
+        except Exception as error:
+            if not devices.is_out_of_memory(error):
+                raise
+            # The failed chunk has used up the state. Its runs repeat what was not saved.
+            self.shortage, board.regrouping = error.with_traceback(None), True
+            self._give_back(self._untried)
+        finally:
+            self._state = self._problem = self._initial = None
+
+    def _busy(self) -> list[int]:
+        return [lane for lane, record in enumerate(self._records) if record and not record.stop]
+
+    def _give_back(self, checkpoints: dict[int, Checkpoint]) -> None:
+        for lane in reversed(self._busy()):
+            if lane in checkpoints:
+                self._origins.park(checkpoints[lane])
+            self._board.put_back(self._runs[lane])
 
     def _fill_lanes(self) -> list[int]:
-        """Give idle lanes to waiting runs. Says which of them start from nothing."""
-        job, fresh = self._job, []
+        """Give idle lanes to waiting runs. Says which of them have no state yet."""
+        job, taken = self._job, []
         for lane, busy in enumerate(self._records):
-            if busy is None and (record := self._board.take()) is not None:
+            if busy is None:
+                if (record := self._board.take()) is None:
+                    break
                 self._records[lane], self._runs[lane] = record, record.run
-                fresh.append(lane)
-        restored = self._restore(fresh) if self._folder else {}
-        if fresh and job.is_hosted:
-            assert self._records[0] is not None
-            self._hosted = HostedRun(self._board, self._folder, self._records[0], restored.get(0))
+                taken.append(lane)
+        if not taken:
+            return []
+        found = {lane: c for lane in taken if (c := self._origins.take(self._runs[lane]))}
+        self._untried = found
+        with self._board.lock:
+            for lane, checkpoint in found.items():
+                record = self._record(lane)
+                vars(record).update(vars(checkpoint.record.copy()), deadline=record.deadline)
+        states = {lane: checkpoint for lane, checkpoint in found.items() if checkpoint.state}
+        if states or self._state is None:
+            self._restore(states)
+        if job.is_hosted:
+            self._hosted = HostedRun(self._board, self._folder, self._record(0), found.get(0))
             self._problem = self._put(self._hosted.problem)
-        elif fresh and (self._problem is None or len(job.problems) > 1):
+        elif self._problem is None or len(job.problems) > 1:
             instances = [job.problem(run) for run in self._runs]
             self._problem = self._put(
                 instances[0] if self._layout.shared_problem else _stack(instances)
             )
-        if fresh and (self._initial is None or len(job.initial) > 1 or job.from_gradient):
-            self._initial = self._put(self._per_lane([job.starts(run) for run in self._runs]))
-        return [lane for lane in fresh if lane not in restored or not restored[lane].state]
+        fresh = [lane for lane in taken if lane not in states]
+        self._set_starts(fresh)
+        return fresh
 
-    def _restore(self, lanes: list[int]) -> dict[int, Checkpoint]:
-        """Put the runs that have checkpoints back into their lanes."""
-        assert self._folder is not None
-        found = {lane: c for lane in lanes if (c := self._folder.restore(self._runs[lane]))}
-        for lane, checkpoint in list(found.items()):
-            own = dataclasses.replace(self._layout, capacity=checkpoint.capacity, lanes=None)
-            is_alike = len(own.capacity) == len(self._layout.capacity)
-            if checkpoint.state and not (is_alike and checkpoint.fits(own.state())):
-                _log.warning("Run %d starts again: its algorithm has changed.", self._runs[lane])
-                del found[lane]
-        if not (states := {lane: c for lane, c in found.items() if c.state}):
-            return found
-        capacities = zip(self._layout.capacity, *(c.capacity for c in states.values()), strict=True)
-        self._resize(tuple(map(max, capacities)))
-        state = jax.tree.map(np.array, self._state)
+    def _set_starts(self, fresh: list[int]) -> None:
+        job, shape = self._job, self._layout.arguments()[3].shape
+        vary = len(job.initial) > 1 or job.from_gradient or self._origins.carried
+        if self._initial is None or (vary and fresh):
+            starts = np.zeros((len(self._records), *shape[-2:]), np.uint8)
+            for lane in fresh if vary else ():
+                record = self._record(lane)
+                is_carried = record.carried_evaluations
+                starts[lane] = record.best_solution if is_carried else job.starts(record.run)
+            if not vary:
+                starts[:] = job.initial[0]
+            self._initial = self._put(starts.reshape(shape))
+
+    def _restore(self, states: dict[int, Checkpoint]) -> None:
+        """Put these states into their lanes. The device itself adds the zeros."""
+        layout, device, contents = self._layout, self._device, None
+        if states and self._state is None:
+            capacities = zip(*(c.capacity for c in states.values()), strict=True)
+            shapes = dataclasses.replace(layout, capacity=tuple(map(max, capacities))).state()
+            contents = jax.tree.map(lambda like: devices.padded(None, like), shapes)
+        elif states:
+            contents, self._state = jax.tree.map(np.array, self._state), None
         for lane, checkpoint in states.items():
-            for path, array in by_path(self._lane(state, lane)).items():
-                array[...] = _padded(checkpoint.state[path], array)
-            self._lane(state, lane).ledger.budget[...] = self._job.budget
-            with self._board.lock:
-                record = self._records[lane]
-                assert record is not None
-                vars(record).update(vars(checkpoint.record.copy()), deadline=record.deadline)
-        self._state = self._put(state)
-        return found
+            own = self._lane(contents, lane)
+            for path, array in by_path(own).items():
+                array[...] = 0
+                array[(*map(slice, checkpoint.state[path].shape), ...)] = checkpoint.state[path]
+            own.ledger.budget[...] = self._job.budget - checkpoint.record.carried_evaluations
+        with contextlib.nullcontext() if devices.is_host(device) else self._board.compiling():
+            self._state = devices.filled(layout.state(), contents, device)
+            if not devices.is_host(device):  # compiles it, off the clock
+                devices.leading_rows(self._state.ledger.history, 1, device)
+
+    def _checkpoints(self, lanes: list[int]) -> dict[int, Checkpoint]:
+        state, made = lanes and jax.tree.map(np.asarray, self._state), {}
+        for lane in lanes:
+            arrays = by_path(jax.tree.map(np.array, self._lane(state, lane)))
+            made[lane] = Checkpoint(self._record(lane).copy(), self._layout.capacity, arrays)
+            if self._hosted:
+                self._hosted.move_on(made[lane])
+        return made
 
     def _save(self, lanes: list[int]) -> None:
-        assert self._folder is not None
-        state = jax.tree.map(np.array, self._state)
-        for lane in lanes:
-            record = self._records[lane]
-            assert record is not None
-            checkpoint = Checkpoint(
-                record.copy(), self._layout.capacity, by_path(self._lane(state, lane))
-            )
-            if self._hosted:
-                self._hosted.move_on(checkpoint)
-            self._folder.save_run(checkpoint)
+        if self._folder:
+            for checkpoint in self._checkpoints(lanes).values():
+                self._origins.make_room(checkpoint.record.run, checkpoint.capacity)
+                self._folder.save_run(checkpoint)
 
     def _lane(self, state: Any, lane: int) -> Any:
         """Views into a state on the host."""
@@ -133,36 +171,35 @@ class Worker:
 
     def _advance(self, fresh: list[int]) -> dict[int, Report]:
         """Run one chunk. Gives each busy lane's report."""
-        board, job = self._board, self._job
-        deadline = min(record.deadline for record in self._records if record)
+        board, job, busy = self._board, self._job, self._busy()
+        deadline = min(self._record(lane).deadline for lane in busy)
         time_left = 0 if board.interrupted else deadline - board.search_seconds()
-        steps = max(1, int(min(self._steps, self._rate * time_left / _GROWTH)))
+        steps = min(self._pace.steps(time_left), 1 if fresh and self._timer.is_due else _MOST_STEPS)
         quorum = int(_BUSY_SHARE * len(self._records)) if board.waiting else 0
-        orders = [
-            Order(live=record is not None, steps=steps, quorum=quorum) for record in self._records
-        ]
+        order = Order(live=1, steps=steps, quorum=quorum)
+        orders = self.alarm.orders.reshape(len(self._records), -1)
+        orders[:], orders[busy] = 0, order
         for lane in fresh:
-            run = self._runs[lane]
-            key = rng.run_key(job.seed, run).astype(np.int64)
-            orders[lane] = orders[lane]._replace(
+            run, spent = self._runs[lane], self._record(lane).carried_evaluations
+            orders[lane] = order._replace(
                 fresh=1,
-                key=key,
-                budget=job.budget,
+                # A run that is carried over must not draw its old random numbers again.
+                key=rng.run_key(job.seed + (spent << 129), run).astype(np.int64),
+                budget=job.budget - spent,
                 target=job.target(run),
                 population_size=job.algorithm.unsized()[1],
             )
-        packed = self._per_lane([np.array(order, np.int64) for order in orders])
 
+        self.alarm.set(min(time_left, self._pace.seconds))
         began = time.perf_counter()
-        self._state, outcome = self._program(self._problem, self._state, packed, self._initial)
+        self._state, outcome = self.program(
+            self._problem, self._state, self.alarm.argument, self._initial
+        )
         rows = np.asarray(outcome).reshape(len(orders), -1)
         seconds = time.perf_counter() - began
-        reports = {
-            lane: self._layout.read_report(rows[lane])
-            for lane, order in enumerate(orders)
-            if order.live
-        }
-        self._pace(max(report.counters.steps for report in reports.values()), seconds)
+        reports = self._layout.read_reports(rows, busy, self._state.ledger, self._device)
+        self._untried = {}
+        self._pace.note(max(report.counters.steps for report in reports.values()), seconds)
         self._check(list(reports.values()), deadline)
         return reports
 
@@ -176,104 +213,59 @@ class Worker:
             if self._board.interrupted or self._board.search_seconds() >= deadline:
                 raise InputError(message)  # there is no result to stop with
             warnings.warn(message, RuntimeWarning, stacklevel=1)
-        if any(r.counters.improvements > len(r.history) for r in reports):
+        if any(r.history is not None and r.counters.improvements > len(r.history) for r in reports):
             message = f"{name}.longest_step is too small, so the history lacks some improvements"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
 
-    def _pace(self, steps: int, seconds: float) -> None:
-        """Aim at chunks of a fixed duration. Their length changes no result."""
-        if steps:
-            self._rate = steps / max(seconds, 1e-6)
-            fitting = self._rate * self._seconds
-            self._steps = min(max(fitting, 1), max(_GROWTH * steps, self._steps), _MOST_STEPS)
-
-    def _retire(self, reports: dict[int, Report]) -> dict[int, np.ndarray]:
+    def _retire(self, reports: dict[int, Report]) -> dict[int, tuple[bool, ...]]:
         """Record the reports and free the lanes of ended runs. Gives the others' full buffers."""
         board, to_save = self._board, []
         now, is_due = board.search_seconds(), self._timer.is_due
         for lane, report in reports.items():
-            record = self._records[lane]
-            assert record is not None
-            count = report.counters.improvements * self._job.record_solutions
-            solutions = self._recorded(lane, count)
+            record = self._record(lane)
             with board.lock:
                 record.absorb(report)
-                record.solutions += solutions
                 if self._hosted:
-                    self._hosted.after_chunk()
+                    self._hosted.after_chunk(report)
             # A step that a limit has cut short could not be continued under a later, wider one.
             is_between_steps = not record.stop and record.evaluations
             if is_between_steps and (board.interrupted or now >= record.deadline):
                 record.stop = Stop.INTERRUPTED if board.interrupted else Stop.TIME
-            if self._folder and is_between_steps and (is_due or record.stop):
+            if is_between_steps and (is_due or record.stop):
                 to_save.append(lane)
         if to_save:
             with self._timer.saving() if is_due else contextlib.nullcontext():
                 self._save(to_save)
         self._records = [record if record and not record.stop else None for record in self._records]
-        return {lane: r.full for lane, r in reports.items() if self._records[lane] and r.full.any()}
+        return {lane: r.full for lane, r in reports.items() if self._records[lane] and any(r.full)}
 
-    def _recorded(self, lane: int, count: int) -> list[np.ndarray]:
-        """The solutions of a chunk's improvements. They stay on the device until asked for."""
-        trail, size = self._state.ledger.trail, self._layout.problem.size
-        starts = range(0, count, _ROWS_AT_ONCE)
-        return [
-            np.asarray(_solutions_from(trail, lane, start, size))[: count - start].copy()
-            for start in starts
-        ]
+    def _grow(self, full: dict[int, tuple[bool, ...]]) -> None:
+        """Ask for longer buffers, or end the runs that would not fit the memory even alone."""
+        board, layout = self._board, self._layout
+        for flags in set(full.values()):
+            lanes = [lane for lane in full if full[lane] == flags]
+            grown = dataclasses.replace(
+                layout, capacity=layout.algorithm.grown(layout.capacity, flags)
+            )
+            with board.compiling():
+                # The old state and the new one exist side by side for a moment.
+                needed = grown.bytes_per_run() + layout.bytes_per_run()
+            if needed <= memory.usable_bytes(self._device, 1):
+                for lane in lanes:
+                    self._origins.make_room(self._runs[lane], grown.capacity)
+                board.regrouping = True
+                continue
+            self._save(lanes)
+            for lane in lanes:
+                self._record(lane).stop, self._records[lane] = Stop.MEMORY, None
 
-    def _grow(self, full: dict[int, np.ndarray]) -> None:
-        """Lengthen the full buffers with zeros, or end the runs for which there is no memory."""
-        if not full:
-            return
-        flags = tuple(np.any(list(full.values()), axis=0).tolist())
-        capacity = self._layout.algorithm.grown(self._layout.capacity, flags)
-        layout = dataclasses.replace(self._layout, capacity=capacity)
-        with self._board.compiling():
-            # The old state and the new one exist side by side for a moment.
-            needed = layout.bytes_per_run() + self._layout.bytes_per_run()
-        if len(self._records) * needed <= self._memory:
-            self._resize(capacity)
-            return
-        if self._folder:
-            self._save(list(full))
-        for lane in full:
-            self._records[lane].stop = Stop.MEMORY  # type: ignore[union-attr]
-            self._records[lane] = None
-
-    def _resize(self, capacity: Capacity) -> None:
-        if capacity != self._layout.capacity:
-            self._layout = dataclasses.replace(self._layout, capacity=capacity)
-            with self._board.compiling():
-                self._program = compiled(self._layout, self._device)
-            self._state = jax.tree.map(self._lengthen, self._state, self._layout.state())
-
-    def _lengthen(self, array: Any, longer: Any) -> Any:
-        return array if array.shape == longer.shape else self._put(_padded(array, longer))
-
-    def _per_lane(self, arrays: list[np.ndarray]) -> np.ndarray:
-        return arrays[0] if self._layout.lanes is None else np.stack(arrays)
+    def _record(self, lane: int) -> Record:
+        record = self._records[lane]
+        assert record is not None
+        return record
 
     def _put(self, tree: Any) -> Any:
         return jax.device_put(tree, self._device)
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _solutions_from(trail: jax.Array, lane: int, start: int, size: int) -> jax.Array:
-    """uint8 [64, n]."""
-    lanes = trail.reshape(-1, *trail.shape[-2:])
-    genomes = lanes.at[lane, start + np.arange(_ROWS_AT_ONCE)].get(mode="clip")
-    return bits.unpack(genomes, size, bits.widest(size, trail.shape[-1]))
-
-
-def _zeros(like: Any) -> np.ndarray:
-    return np.zeros(like.shape, like.dtype)
-
-
-def _padded(array: Any, longer: Any) -> np.ndarray:
-    padded = _zeros(longer)
-    padded[tuple(map(slice, array.shape))] = array
-    return padded
 
 
 def _stack(trees: list[Any]) -> Any:

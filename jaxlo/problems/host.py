@@ -37,6 +37,7 @@ class Caller:
         self.journal: list[int] | None = None  # if a list, it takes every score
         self.answered = 0  # those in the journal past this many are given again, with no call
         self.before_call: Callable[[], None] | None = None  # may set `halted`
+        self.after_call: Callable[[np.ndarray, list[int]], None] | None = None  # sees all answers
         _callers[self.handle] = self
 
     def scores(self, solutions: np.ndarray) -> np.ndarray:
@@ -64,6 +65,8 @@ class Caller:
             except BaseException as error:
                 self.error, self.halted = error, True
         self.answered += len(found)
+        if self.after_call is not None:
+            self.after_call(solutions, found)
         return np.array(found + [UNSCORED] * (len(solutions) - len(found)), np.int64)
 
     def _checked(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:

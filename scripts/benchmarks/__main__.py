@@ -18,6 +18,7 @@ from benchmarks import (
 )
 from benchmarks.gpu.devices import GPUS
 from benchmarks.gpu.table import gpu_model
+from benchmarks.time_limits import time_limits
 from jaxlo.engine.memory import cores
 
 PARTS = {
@@ -41,6 +42,7 @@ PARTS = {
     "batched": own_costs.batched,
     "growth": own_costs.growth,
     "startup": own_costs.startup,
+    "time-limits": time_limits,
     "files": files.files,
     "hops": own_costs.hops,
     "routing": own_costs.routing,
@@ -80,6 +82,8 @@ def main() -> None:
         type=Path,
         help="a JSON file that keeps the peers' times, for a second JAX in the same sitting",
     )
+    modes = ["threads", "batched"]
+    parser.add_argument("--modes", nargs="+", choices=modes, default=modes, help="for time-limits")
     model = parser.add_argument_group("gpu-model")
     model.add_argument("--gpus", nargs="+", choices=GPUS, default=list(GPUS))
     model.add_argument("--problem", help="a spec or a file, in place of the listed problems")
@@ -103,7 +107,10 @@ def main() -> None:
         if parts != ["gpu-model"]:
             parser.error("--json is for the part gpu-model alone")
         return gpu_model(options)
-    if parts != ["gpu-model"] and not (options.shared / "reference-suite.csv").is_file():
+    if (
+        set(parts) - {"gpu-model", "time-limits"}
+        and not (options.shared / "reference-suite.csv").is_file()
+    ):
         parser.error(f"{options.shared} does not hold reference-suite.csv; pass --shared")
     devices = jax.local_devices()
     print(

@@ -1,3 +1,4 @@
+import contextlib
 import threading
 import time
 
@@ -89,6 +90,29 @@ def test_a_time_limit_ends_a_run_between_two_calls(tmp_path):
         solve(Simulator().problem())
     )
     assert len(rest.calls) == 699
+
+
+def test_a_stored_result_has_the_calls_of_a_step_that_is_not_over(tmp_path):
+    simulator, seen = Simulator(), []
+
+    def waiting(x):
+        while len(simulator.calls) == 7 and not seen:
+            with contextlib.suppress(jaxlo.InputError):
+                stored = jaxlo.load_result(tmp_path)
+                seen.extend([stored] * int(stored.evaluations[0] == 7))
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
+        return simulator.run(x)
+
+    deadline = time.monotonic() + 120
+    solve(
+        from_function(waiting, 20, host=True),
+        out=tmp_path,
+        checkpoint_seconds=0,
+        max_evaluations=20,
+    )
+    values = [x @ WEIGHTS @ x for x in simulator.calls[:7]]
+    np.testing.assert_array_equal(seen[0].best_solution[0], simulator.calls[np.argmax(values)])
 
 
 def test_calls_never_overlap():

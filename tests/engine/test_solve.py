@@ -1,6 +1,5 @@
 import importlib
 import threading
-from collections import Counter
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +7,8 @@ import pytest
 
 import jaxlo
 from jaxlo import InputError
-from jaxlo.engine import job, memory, worker
+from jaxlo.engine import job
 from jaxlo.engine.board import Board
-from jaxlo.engine.layout import Layout
 from tests.support import outcome
 
 TRAP = jaxlo.load("trap:n=40")
@@ -46,18 +44,6 @@ def test_without_any_limit_a_time_limit_applies(monkeypatch):
     monkeypatch.setattr(job, "DEFAULT_SECONDS", 0.01)
     result = jaxlo.solve(TRAP.replace(optimum=None), "ils", runs=7)
     assert set(result.stop) == {"time"}
-
-
-def test_runs_go_in_waves_that_fit_the_memory(monkeypatch, x64):
-    solve = importlib.import_module("jaxlo.engine.solve")
-    work = job.make_job(TRAP, jaxlo.algorithms.ILS(), 1000, 0, 50, None, None, None)
-    monkeypatch.setattr(memory, "usable_bytes", lambda *_: 10 * Layout.of(work).bytes_per_run())
-    assert solve._in_lanes(work, solve.jax.local_devices())[0].lanes == 3
-    batched, threads = (
-        jaxlo.solve(TRAP, "ils", runs=1000, max_evaluations=50, mode=m)
-        for m in ("batched", "threads")
-    )
-    assert outcome(batched) == outcome(threads)
 
 
 @pytest.mark.parametrize("size", [60_000, 100_000])
@@ -119,7 +105,7 @@ def test_the_most_extreme_penalty_is_an_ordinary_value(direction, penalty):
 
 
 def test_nothing_is_searched_while_the_clock_stands_still():
-    board, order = Board(job.make_job(TRAP, "ils", 1, 0, 9, None, None, None), 1), []
+    board, order = Board(job.make_job(TRAP, "ils", 1, 0, 9, None, None, None)), []
     searcher = threading.Thread(target=lambda: (board.wait_for_clock(), order.append("search")))
     with board.compiling():
         searcher.start()
@@ -127,24 +113,6 @@ def test_nothing_is_searched_while_the_clock_stands_still():
         order.append("compiled")
     searcher.join()
     assert order == ["compiled", "search"]
-
-
-def test_steps_that_slow_down_leave_later_runs_their_share_of_the_time(monkeypatch):
-    """On a clock that only the chunks move, a run's steps slow down fourfold."""
-    now, steps = [0.0], Counter()
-
-    def pace(self, count, _, pace=worker.Worker._pace):
-        run = self._runs[0]
-        seconds = sum(1e-3 if steps[run] + step < 100 else 4e-3 for step in range(count))
-        steps[run] += count
-        now[0] += seconds
-        pace(self, count, seconds)
-
-    monkeypatch.setattr(worker.Worker, "_pace", pace)
-    monkeypatch.setattr(Board, "search_seconds", lambda _: now[0])
-    monkeypatch.setattr(memory, "cores", lambda: 1)
-    jaxlo.solve(TRAP.replace(optimum=None), "ils", runs=8, time_limit=2)
-    assert now[0] < 2.1 and min(steps.values()) > max(steps.values()) / 2
 
 
 def test_a_target_beyond_the_optimum_is_pointed_out(caplog):

@@ -2,7 +2,6 @@ import csv
 import json
 import os
 import random
-import shutil
 import subprocess
 import sys
 import time
@@ -16,7 +15,7 @@ import pytest
 import jaxlo
 from jaxlo import InputError
 from jaxlo.algorithms import GA, GOMEA
-from jaxlo.engine import checkpoint, worker
+from jaxlo.engine import worker
 from jaxlo.engine.folder import claimed
 from tests.support import outcome
 
@@ -171,25 +170,6 @@ def test_a_newer_format_is_refused_by_name(tmp_path):
         archive.writestr("header.json", json.dumps({"format": "jaxlo result", "version": 99}))
     with pytest.raises(InputError, match=r"version is 99.*upgrade"):
         jaxlo.load_result(tmp_path)
-
-
-def test_a_state_that_no_longer_fits_starts_again(tmp_path, monkeypatch, caplog):
-    solve(out=tmp_path)
-    monkeypatch.setattr(checkpoint.Checkpoint, "fits", lambda *_: False)
-    assert outcome(solve(out=tmp_path, resume=True, max_evaluations=40_000)) == outcome(
-        solve(max_evaluations=40_000)
-    )
-
-
-def test_version_1_still_opens_and_resumes(tmp_path, monkeypatch):
-    """Never write these files again: they stand for what users have stored."""
-    folder = shutil.copytree(STORED / "version-1", tmp_path / "out")
-    assert outcome(jaxlo.load_result(folder)) == outcome(solve(runs=1))
-    expected, chunks = solve(runs=1, max_evaluations=50_000), count_chunks(monkeypatch)
-    assert outcome(solve(runs=1, out=folder, resume=True, max_evaluations=50_000)) == outcome(
-        expected
-    )
-    assert not any(chunks)
 
 
 @pytest.fixture(scope="module")

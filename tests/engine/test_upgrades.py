@@ -10,6 +10,7 @@ import pytest
 import jaxlo
 from jaxlo.analysis import load_sweep, sweep
 from jaxlo.analysis.sweeps import cell
+from jaxlo.engine import archive, checkpoint, worker
 from tests.support import outcome
 
 STORED = Path(__file__).parent / "stored"
@@ -46,12 +47,102 @@ def test_finished_runs_are_recognised_and_kept(name, tmp_path):
     assert outcome(resumed(folder)) == before
 
 
-def test_an_interrupted_host_function_keeps_its_history(tmp_path):
-    folder = copied("host-journal", tmp_path)
-    before, WORK["Meter"].calls = jaxlo.load_result(folder).history[0], 0
-    result = resumed(folder)
-    assert (result.evaluations[0], WORK["Meter"].calls) == (600, 600 - 299)
-    np.testing.assert_array_equal(result.history[0].values[: len(before.values)], before.values)
+def assert_goes_on(before, after, problem, budget):
+    assert (after.evaluations == budget).all()
+    np.testing.assert_array_equal(problem.evaluate(after.best_solution), after.best_value)
+    for run, old in enumerate(before.history):
+        new, kept = after.history[run], len(old.values)
+        np.testing.assert_array_equal(new.evaluations[:kept], old.evaluations)
+        np.testing.assert_array_equal(new.values[:kept], old.values)
+        assert (new.evaluations[kept:] > before.evaluations[run]).all()
+        assert (problem.units.sign * np.diff(new.values) > 0).all()
+        if old.solutions is not None:
+            np.testing.assert_array_equal(problem.evaluate(new.solutions), new.values)
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [
+        ("ils", "threads"),
+        ("ils", "batched"),
+        ("traced", "threads"),
+        ("auto", "threads"),
+        ("cgomea-p3", "threads"),
+        pytest.param("host", "threads", marks=pytest.mark.slow),
+    ],
+)
+def test_an_old_state_gives_way_and_the_work_is_kept(name, mode, tmp_path, caplog):
+    folder, problem = copied(name, tmp_path), WORK["SOLVES"][name][0]
+    before = jaxlo.load_result(folder)
+    budget = before.evaluations[0] + 3000
+    assert_goes_on(before, resumed(folder, max_evaluations=budget, mode=mode), problem, budget)
+    assert "goes on from its best solution" in caplog.text
+
+
+def test_a_host_function_goes_on_from_its_best_solution_and_not_from_its_journal(tmp_path):
+    folder, asked = copied("host-journal", tmp_path), []
+    before = jaxlo.load_result(folder)
+
+    def logged(x):
+        asked.append(x)
+        if len(asked) == 100:
+            asked.append(None)
+            raise ConnectionError
+        return x @ WORK["WEIGHTS"] @ x
+
+    problem = jaxlo.problems.from_function(logged, 20, host=True)
+    options = {"out": folder, "resume": True, "trust_function": True}
+    with pytest.raises(ConnectionError):
+        jaxlo.solve(problem, "ils", **options)
+    after = jaxlo.solve(problem, "ils", **options)
+    assert len(asked) - 2 == 600 - 299
+    np.testing.assert_array_equal(asked[0], before.best_solution[0])
+    assert_goes_on(before, after, problem, 600)
+
+
+def test_a_run_that_was_carried_over_resumes_exactly_from_then_on(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(worker, "_MOST_STEPS", 2)
+    straight = resumed(copied("ils", tmp_path / "a"), max_evaluations=20_000)
+    folder = copied("ils", tmp_path / "b")
+    resumed(folder, max_evaluations=9000, checkpoint_seconds=0)
+    caplog.clear()
+    assert outcome(resumed(folder, max_evaluations=20_000)) == outcome(straight)
+    assert "has changed" not in caplog.text
+
+
+@pytest.mark.parametrize(("lost", "kept"), [("result.npz", 2817), ("checkpoints/*", 3000)])
+def test_either_file_is_enough_to_keep_the_work(tmp_path, lost, kept):
+    folder = copied("ils", tmp_path)
+    before = jaxlo.load_result(folder)
+    for path in folder.glob(lost):
+        path.unlink()
+    if kept == 3000:
+        resumed(folder)  # writes the result again, and must not take it for this release's
+    after = resumed(folder, max_evaluations=3001)
+    assert after.evaluations.tolist() == [3001] * 2
+    for old, new in zip(before.history, after.history, strict=True):
+        saved = old.solutions[old.evaluations <= kept]
+        np.testing.assert_array_equal(new.solutions[: len(saved)], saved)
+
+
+def test_the_first_stored_folder_goes_on_too(tmp_path):
+    folder = shutil.copytree(STORED / "version-1", tmp_path / "out")
+    before, problem = jaxlo.load_result(folder), WORK["GLASS"]
+    after = jaxlo.solve(problem, "ils", max_evaluations=50_000, out=folder, resume=True)
+    assert_goes_on(before, after, problem, 50_000)
+
+
+def test_a_state_of_another_shape_is_carried_over_beside_runs_that_are_not(tmp_path, caplog):
+    problem, options = WORK["GLASS"], {"runs": 3, "out": tmp_path, "checkpoint_seconds": 0}
+    before = jaxlo.solve(problem, "ils", max_evaluations=3000, **options)
+    path = tmp_path / "checkpoints/run-1.npz"
+    header, arrays = archive.read(path, checkpoint.FORMAT, checkpoint.VERSION)
+    archive.write(path, header, arrays | {"state.gone": np.zeros(3)}, keep_previous=False)
+    after = jaxlo.solve(problem, "ils", max_evaluations=9000, resume=True, **options)
+    assert_goes_on(before, after, problem, 9000)
+    assert "unfinished run (1)" in caplog.text
+    straight = jaxlo.solve(problem, "ils", runs=3, max_evaluations=9000)
+    assert outcome(after, slice(0, 3, 2)) == outcome(straight, slice(0, 3, 2))
 
 
 def test_no_finished_cell_of_a_sweep_is_run_again(tmp_path, monkeypatch):

@@ -22,6 +22,7 @@ from benchmarks.gpu.compiled import Block, Compiled
 from benchmarks.gpu.devices import Gpu
 from benchmarks.gpu.trips import Numbered
 from jaxlo import xla
+from jaxlo.engine import devices as transfers
 from jaxlo.engine import memory, solve, worker
 from jaxlo.engine.layout import Layout
 from jaxlo.problems import Problem
@@ -127,7 +128,12 @@ def modelled(
             seconds_after[calls] = cost_on(gpus[0]).seconds
         return seconds_after[calls]
 
-    with _engine_on(gpus[0], compiled, clock):
+    def carry(arrays: Any, times: int) -> None:
+        moved = times * sum(array.nbytes for array in jax.tree.leaves(arrays))
+        latest = list(programs.values())[-1]
+        latest.host_seconds += devices.RETURN_SECONDS + moved / devices.BUS_BYTES_PER_SECOND
+
+    with _engine_on(gpus[0], compiled, clock), _transfers_told_to(carry):
         result = jaxlo.solve(
             problem, algorithm, runs=runs, max_evaluations=budget, mode="batched", progress=False
         )
@@ -142,7 +148,28 @@ def _engine_on(gpu: Gpu, compiled: Any, clock: Any) -> Iterator[None]:
         mock.patch.object(worker, "compiled", compiled),
         mock.patch.object(time, "perf_counter", clock),
         mock.patch.object(memory, "usable_bytes", lambda *_: usable),
+        mock.patch.object(memory, "program_bytes", lambda program: program.held_bytes[gpu]),
         mock.patch.dict(solve._MOST_LANES, clear=True),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def _transfers_told_to(carry: Any) -> Iterator[None]:
+    """Those beside a chunk's orders and report: news of the runs, and states that grow."""
+    filled, leading_rows = transfers.filled, transfers.leading_rows
+
+    def sending(shapes: Any, contents: Any, device: Any) -> Any:
+        carry(contents, 2)  # they have come from the device, too
+        return filled(shapes, contents, device)
+
+    def fetching(array: Any, count: int, device: Any) -> Any:
+        rows = leading_rows(array, count, device)
+        carry(rows, 1)
+        return rows
+
+    with mock.patch.multiple(
+        transfers, is_host=lambda _: False, filled=sending, leading_rows=fetching
     ):
         yield
 

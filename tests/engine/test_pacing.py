@@ -1,0 +1,69 @@
+"""Time limits, with no test that depends on how fast the machine is."""
+
+import jax
+import pytest
+
+import jaxlo
+from jaxlo.engine import pacing
+from jaxlo.engine.board import Board
+from jaxlo.engine.job import make_job
+
+PROBLEM = jaxlo.load("trap:n=40").replace(optimum=None, ceiling=None)
+
+
+@pytest.mark.tuned
+@pytest.mark.parametrize("mode", ["threads", "batched"])
+def test_the_alarm_alone_ends_a_chunk(mode, monkeypatch):
+    """A program that did not hear it would spend the whole budget, in about a minute."""
+    monkeypatch.setattr(pacing.Pace, "steps", lambda *_: 2**40)
+    result = jaxlo.solve(PROBLEM, "ils", runs=2, max_evaluations=10**9, time_limit=0.05, mode=mode)
+    assert set(result.stop) == {"time"}
+
+
+def test_an_alarm_that_has_rung_is_quiet_once_it_is_set_again(x64):
+    with pacing.Alarm((3, 10), jax.devices()[0]) as alarm:
+        alarm.ring()
+        assert int(alarm.argument.sum()) == 6
+        alarm.set(1000)
+        assert int(alarm.argument.sum()) == 0
+
+
+@pytest.mark.parametrize("limit", [0.2, 1, 30])
+@pytest.mark.parametrize(
+    "seconds_of",
+    [
+        lambda step: 2e-4,
+        lambda step: 2e-4 if step < 700 else 8e-4,
+        lambda step: 2e-2 if step % 300 == 0 else 2e-4,
+        lambda step: 5e-3 if step // 100 % 2 == 0 else 1e-4,
+    ],
+)
+def test_without_an_alarm_a_limit_holds_while_steps_vary(limit, seconds_of):
+    pace, now, step, chunks = pacing.Pace(0.2, limit, has_alarm=False), 0.0, 0, 0
+    while now < limit:
+        steps = pace.steps(limit - now)
+        seconds = 1e-4 + sum(map(seconds_of, range(step, step + steps)))
+        pace.note(steps, seconds)
+        now, step, chunks = now + seconds, step + steps, chunks + 1
+    assert now - limit <= max(0.05, 0.1 * limit)
+    assert chunks * 1e-4 < 0.1 + 0.02 * limit  # the time that went into returns to the host
+
+
+def test_runs_get_equal_shares_also_if_they_are_put_back_or_come_later(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(Board, "search_seconds", lambda _: now[0])
+    board = Board(make_job(PROBLEM, "ils", 5, 0, None, None, 12, None))
+    board.line_up(range(4), later=1)
+    board.open(2)
+    assert [board.take().deadline for _ in range(2)] == [4, 4]
+    now[0] = 1.0
+    board.put_back(1)
+    board.put_back(0)
+    board.open(2)
+    assert [board.take().deadline for _ in range(2)] == [4, 4]
+    now[0] = 4.0
+    assert [board.take().deadline for _ in range(2)] == [8, 8]
+    now[0] = 8.0
+    board.line_up([4], later=0)
+    board.open(2)
+    assert board.take().deadline == 12
