@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from jaxlo.engine.result import Result
 from jaxlo.errors import InputError
 
+_MOST_EXACT_ADDITIONS = 6 * 10**8  # enough for any 1,000 pairs
+
 
 class Estimate(NamedTuple):
     value: float
@@ -58,19 +60,36 @@ def median_interval(values: ArrayLike, confidence: float = 0.95) -> Estimate:
 def wilcoxon(first: ArrayLike, second: ArrayLike) -> float:
     """The two-sided p-value of the signed-rank test on pairs.
 
-    Two unsolved runs tie. An unsolved run beside a solved one is the largest difference of all.
+    It is exact for up to 1,000 pairs that differ. Equal pairs are left out, and equal differences
+    share their ranks. Two unsolved runs tie. An unsolved run beside a solved one is the largest
+    difference of all.
     """
     first, second = _numbers(first, 1), _numbers(second, 1)
     if len(first) != len(second):
         raise InputError(f"the test needs pairs, and got {len(first)} and {len(second)} values")
     differences = np.subtract(first, second, out=np.zeros_like(first), where=first != second)
-    largest = 2 * np.abs(differences[np.isfinite(differences)]).max(initial=1)
-    differences = np.clip(differences, -largest, largest)
-    return float(scipy.stats.wilcoxon(differences).pvalue) if differences.any() else 1.0
+    differences = differences[differences != 0]
+    if not len(differences):
+        return 1.0
+    ranks = (2 * scipy.stats.rankdata(abs(differences))).astype(np.int64)  # so, whole numbers
+    ranks //= np.gcd.reduce(ranks)
+    smaller = int(min(ranks[differences > 0].sum(), ranks[differences < 0].sum()))
+    if len(ranks) * smaller > _MOST_EXACT_ADDITIONS:
+        distance = (ranks.sum() / 2 - smaller) / (np.linalg.norm(ranks) / 2)
+        return float(2 * scipy.stats.norm.sf(distance))
+    chances = np.zeros(smaller + 1)  # of each sum of the ranks that get a plus
+    chances[0] = 1
+    for rank in ranks:
+        chances[rank:] += chances[:-rank]
+        chances /= 2
+    return min(1.0, float(2 * chances.sum()))
 
 
 def friedman(costs: ArrayLike) -> Friedman:
-    """Friedman's test and Holm's procedure on [problems, algorithms], where lower is better."""
+    """Friedman's test and Holm's procedure on [problems, algorithms], where lower is better.
+
+    Both use the usual approximations, which want about ten problems or more.
+    """
     ranks = scipy.stats.rankdata(_numbers(costs, 2), axis=1)
     (problems, count), means = ranks.shape, ranks.mean(axis=0)
     middle = (count + 1) / 2

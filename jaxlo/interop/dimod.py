@@ -10,6 +10,7 @@ import scipy.sparse
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.algorithms.presets import AUTO, PRESETS
 from jaxlo.engine.solve import solve
+from jaxlo.errors import whole_number
 from jaxlo.problems.pairwise import ising, qubo
 
 __all__ = ["Sampler"]
@@ -17,12 +18,13 @@ __all__ = ["Sampler"]
 _DEFAULT_SWEEPS = 10_000
 
 
-class Sampler(dimod.Sampler):
+class Sampler(dimod.Sampler, dimod.Initialized):
     """Each read is an independent run."""
 
     @property
     def parameters(self) -> dict[str, list[str]]:
-        plain = ("num_reads", "seed", "max_evaluations", "time_limit", "target")
+        plain = ["num_reads", "seed", "max_evaluations", "time_limit", "target"]
+        plain += ["initial_states", "initial_states_generator"]
         return {"algorithm": ["algorithms"]} | {name: [] for name in plain}
 
     @property
@@ -33,19 +35,33 @@ class Sampler(dimod.Sampler):
         self,
         bqm: dimod.BinaryQuadraticModel,
         *,
-        num_reads: int = 1,
+        num_reads: int | None = None,
         algorithm: str | Algorithm = AUTO,
         seed: int | None = None,
         max_evaluations: int | None = None,
         time_limit: float | None = None,
         target: float | None = None,
+        initial_states: Any = None,
+        initial_states_generator: str = "random",
         **others: Any,
     ) -> dimod.SampleSet:
-        """`target` is an energy. With no limit, a read gets 10,000 evaluations a variable."""
+        """`target` is an energy. With no limit, a read gets 10,000 evaluations a variable.
+
+        Each read starts from one of the `initial_states`, and by default there is a read for each.
+        If they are too few, the generator adds "random" ones, or "tile"s them; "none" refuses.
+        """
         self.remove_unknown_kwargs(**others)
         variables = list(bqm.variables)
+        seed = secrets.randbits(63) if seed is None else whole_number("seed", seed, 0, 2**128)
+        reads = None if num_reads is None else whole_number("num_reads", num_reads, 1)
+        starts = self.parse_initial_states(
+            bqm, initial_states, initial_states_generator, reads, seed % 2**32, copy_always=True
+        ).initial_states
+        states = starts.record.sample[:, [starts.variables.index(v) for v in variables]]
         if not variables:
-            return dimod.SampleSet.from_samples_bqm((np.zeros((num_reads, 0), np.int8), []), bqm)
+            info = {"seed": seed, "search_seconds": 0.0}
+            spent = np.zeros(len(states), np.int64)
+            return dimod.SampleSet.from_samples_bqm((states, []), bqm, info=info, evaluations=spent)
         linear, (rows, columns, couplings), offset = bqm.to_numpy_vectors(variables)
         linear, shape = np.asarray(linear, float), (len(variables),) * 2
         matrix = scipy.sparse.coo_array((np.asarray(couplings, float), (rows, columns)), shape)
@@ -55,15 +71,15 @@ class Sampler(dimod.Sampler):
         )
         if max_evaluations is None and time_limit is None:
             max_evaluations = _DEFAULT_SWEEPS * len(variables)
-        seed = secrets.randbits(63) if seed is None else seed
         result = solve(
             problem,
             algorithm,
-            runs=num_reads,
+            runs=len(states),
             seed=seed,
             max_evaluations=max_evaluations,
             time_limit=time_limit,
             target=None if target is None else target - float(offset),
+            initial=None if initial_states is None else states[:, None] > 0,
             progress=False,
         )
         genes = result.best_solution.astype(np.int8)

@@ -25,22 +25,37 @@ def from_ioh(problem: Any) -> Problem:
     """An integer problem of the `ioh` package. Gene g is its variable less the lower bound.
 
     Such an object counts its own calls, so it serves one run; give `solve` a list for more.
+    Where `ioh` is known to state a false optimum, the problem gets none.
     """
     meta = getattr(problem, "meta_data", None)
     if meta is None or np.asarray(problem.bounds.lb).dtype.kind != "i":
         raise InputError(f"expected an ioh problem of integer variables, not {problem!r}")
     lower, upper = np.array(problem.bounds.lb), np.array(problem.bounds.ub)
-    best = float(problem.optimum.y)
     made = from_function(
         lambda x: problem((x + lower).tolist()),
         meta.n_variables,
         direction="max" if meta.optimization_type.name == "MAX" else "min",
         alphabet=upper - lower + 1,
-        optimum=best if math.isfinite(best) else None,
+        optimum=_true_optimum(problem),
         host=True,
     )
     identity = digest_of([meta.name, meta.problem_id, meta.instance, lower])
     return made.replace(name=meta.name, source_digest=identity, counts_calls=id(problem))
+
+
+def _true_optimum(problem: Any) -> float | None:
+    """It cannot be tried out, for the object would count the call."""
+    meta, stated = problem.meta_data, float(problem.optimum.y)
+    kinds = {kind.__name__ for kind in type(problem).__mro__}
+    if "PBO" in kinds:
+        is_true = {
+            "MIS": meta.instance == 1,  # ioh transforms the others' wrongly
+            "NQueens": meta.n_variables not in (4, 9),  # these boards have no solution
+            "ConcatenatedTrap": meta.n_variables % 5 == 0,  # a short last trap is miscounted
+        }.get(meta.name, True)
+    else:  # the W-model's are wrong; a function of the user's has the one that they have stated
+        is_true = "AbstractWModel" not in kinds
+    return stated if is_true and math.isfinite(stated) else None
 
 
 def write_iohprofiler(

@@ -19,6 +19,7 @@ from jaxlo.analysis import (
     success_rate,
     wilcoxon,
 )
+from tests.support import all_solutions
 
 INF = math.inf
 
@@ -52,8 +53,27 @@ def test_wilcoxon_ranks_an_unsolved_run_above_every_difference():
     first, second = np.random.default_rng(0).random((2, 12))
     assert wilcoxon(first, second) == scipy.stats.wilcoxon(first, second).pvalue
     censored = wilcoxon([INF, INF, *first], [INF, 0.5, *second])
-    assert censored == pytest.approx(scipy.stats.wilcoxon([0, 99, *(first - second)]).pvalue)
+    assert censored == pytest.approx(scipy.stats.wilcoxon([99, *(first - second)]).pvalue)
     assert wilcoxon([INF, 1], [INF, 1]) == 1
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_wilcoxon_counts_the_assignments_of_signs_with_ties_and_zeros(seed):
+    random = np.random.default_rng(seed)
+    first = random.integers(-2, 4, random.integers(1, 17))
+    sizes = abs(first[first != 0])
+    ranks = np.array([np.mean(1 + np.flatnonzero(np.sort(sizes) == size)) for size in sizes])
+    signs = 2.0 * all_solutions([2] * len(sizes)) - 1
+    expected = np.mean(abs(signs @ ranks) >= abs(np.sign(first[first != 0]) @ ranks))
+    padded = np.r_[first, np.zeros(60)]
+    assert wilcoxon(padded, 0 * padded) == wilcoxon(0 * first, first) == pytest.approx(expected)
+
+
+def test_wilcoxon_on_many_pairs():
+    signs = np.repeat([1, -1], [2570, 2430])
+    assert wilcoxon(signs, 0 * signs) == pytest.approx(scipy.stats.binomtest(2570, 5000).pvalue)
+    many = np.random.default_rng(0).integers(-40, 42, 5000)
+    assert wilcoxon(many, 0 * many) == pytest.approx(scipy.stats.wilcoxon(many).pvalue)
 
 
 def test_friedman_agrees_with_scipy_on_ties():

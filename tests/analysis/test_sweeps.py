@@ -185,6 +185,40 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(plan, tmp_path):
     assert outcomes(found) == outcomes(sweep(plan, tmp_path / "local"))
 
 
+@pytest.mark.parametrize("edited", [True, False])
+def test_a_cluster_names_the_lack_of_workers_and_a_worker_with_other_code(tmp_path, caplog, edited):
+    distributed = pytest.importorskip("distributed")
+    if edited:
+        copy = shutil.copytree(Path(jaxlo.__file__).parent, tmp_path / "jaxlo")
+        (copy / "analysis/sweeps/cell.py").write_text("")
+    hide = "import sys; sys.modules['jaxlo'] = None; " * (not edited)
+    start = f"{hide}from distributed.cli.dask_worker import main; main()"
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=0, processes=False, **loopback) as cluster:
+        command = [sys.executable, "-c", start, cluster.scheduler_address, "--nthreads=1"]
+        command += ["--no-nanny", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+        workers = []
+
+        def start_late():
+            try:
+                wait_for(lambda: "has no workers" in caplog.text)
+            finally:
+                workers.append(subprocess.Popen(command, cwd=tmp_path))
+
+        starter = threading.Thread(target=start_late)
+        starter.start()
+        plan = SMALL | {"problems": [{"spec": "onemax:n=8"}]}
+        cause = r"has jaxlo \S+ \(code" if edited else "has no jaxlo"
+        try:
+            with pytest.raises(jaxlo.InputError, match=rf"worker tcp://127.0.0.1:\d+ {cause}"):
+                sweep(plan, tmp_path / "out", scheduler=cluster.scheduler_address)
+        finally:
+            starter.join()
+            workers[0].kill()
+            workers[0].wait()
+    assert caplog.text.count("has no workers") == 1 and not stored_cells(tmp_path / "out")
+
+
 def test_a_stored_sweep_of_version_1_opens_and_its_cells_are_still_recognised(tmp_path):
     stored = Path(shutil.copytree(Path(__file__).parent / "stored/version-1", tmp_path / "old"))
     before, found = stored_cells(stored), load_sweep(stored)

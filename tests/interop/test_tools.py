@@ -11,7 +11,7 @@ import pytest
 import jaxlo
 from jaxlo.interop import from_ioh, write_iohprofiler
 from jaxlo.interop.dimod import Sampler
-from tests.support import random_solutions
+from tests.support import all_solutions, random_solutions
 
 
 @pytest.mark.xdist_group("dimod")
@@ -32,6 +32,69 @@ def test_sampler_finds_what_the_exact_solver_finds(vartype):
     assert found.record.evaluations.max() < 120_000
     with pytest.warns(dimod.exceptions.SamplerUnknownArgWarning):
         Sampler().sample(model, max_evaluations=5, beta_range=(1, 2))
+
+
+@pytest.mark.xdist_group("dimod")
+@pytest.mark.parametrize("vartype", ["SPIN", "BINARY"])
+def test_each_read_starts_from_its_initial_state(vartype):
+    model = dimod.generators.gnm_random_bqm(list("lkjihgfedcba"), 40, vartype, random_state=1)
+    labels, bits = list("cabdefghijlk"), np.random.default_rng(0).integers(0, 2, (2, 12))
+    spins = (2 * bits - 1).astype(np.int8)
+
+    def reads(states, **options):
+        found = Sampler().sample(
+            model, initial_states=states, max_evaluations=1, seed=2**40, **options
+        )
+        return (found.record.sample[:, list(map(found.variables.index, labels))] > 0).tolist()
+
+    for states in (
+        (bits, labels),
+        (spins, labels),
+        dimod.SampleSet.from_samples((spins, labels), "SPIN", [0, 0]),
+    ):
+        assert reads(states) == bits.tolist()
+    assert (spins == 2 * bits - 1).all()
+    assert reads((bits, labels), num_reads=1) == bits[:1].tolist()
+    assert (
+        reads((bits, labels), num_reads=3, initial_states_generator="tile")
+        == bits[[0, 1, 0]].tolist()
+    )
+    filled = reads((bits, labels), num_reads=4)
+    assert (
+        filled == reads((bits, labels), num_reads=4) and filled[:2] == bits.tolist() != filled[2:]
+    )
+    with pytest.raises(ValueError, match="insufficient"):
+        reads((bits, labels), num_reads=3, initial_states_generator="none")
+    with pytest.raises(ValueError, match="mismatch"):
+        reads({"a": 1})
+
+
+@pytest.mark.xdist_group("dimod")
+def test_an_empty_model_gives_what_any_other_gives():
+    empty = Sampler().sample(dimod.BQM({}, {}, 2.5, "BINARY"), num_reads=3, seed=9)
+    other = Sampler().sample_qubo({(0, 0): 1}, max_evaluations=1)
+    assert (empty.info.keys(), empty.record.dtype.names) == (
+        other.info.keys(),
+        other.record.dtype.names,
+    )
+    assert (empty.info["seed"], empty.record.energy.tolist()) == (9, [2.5] * 3)
+
+
+@pytest.mark.parametrize("size", [4, 7, 9, 10])
+def test_every_optimum_that_is_taken_from_ioh_is_the_true_one(size):
+    solutions, taken = all_solutions([2] * size).tolist(), 0
+    problems = [ioh.problem.WModelOneMax(2, size, 0.5, 0, 2, 0)] + [
+        ioh.get_problem(number, instance, size, ioh.ProblemClass.PBO)
+        for number in range(1, 26)
+        for instance in (1, 2, 51)
+        if number not in (20, 21, 23) or size in (4, 9)
+    ]
+    for problem in problems:
+        optimum = from_ioh(problem).optimum
+        assert problem.state.evaluations == 0
+        assert optimum in (None, max(problem(solutions))), problem
+        taken += optimum is not None
+    assert taken > 50
 
 
 def pbo(instance=1):
@@ -67,8 +130,9 @@ def test_iohinspector_reads_every_run_and_row(tmp_path):
         frame = scenario.load()
         for run, history in enumerate(result.history, 1):
             rows = frame.filter(frame["run_id"] == run)
-            assert rows["evaluations"].to_list() == [*history.evaluations, 500]
-            assert rows["raw_y"].to_list() == [*history.values, history.values[-1]]
+            last = int(history.evaluations[-1] < 500)  # a row of its own, unless it improved
+            assert rows["evaluations"].to_list() == [*history.evaluations, *[500] * last]
+            assert rows["raw_y"].to_list() == [*history.values, *[history.values[-1]] * last]
     with pytest.raises(jaxlo.InputError, match="exists already"):
         write_iohprofiler(results, tmp_path, function_id=7, function_name='NK "a/b"')
 
