@@ -1,6 +1,7 @@
 """What runs say about a problem or an algorithm: sweeps, statistics, tables, plots and hops."""
 
 from jaxlo.analysis.bisection import Bisection, bisect_population
+from jaxlo.analysis.device_check import check_device
 from jaxlo.analysis.hop_counts import hops, share_not_applicable, whole_climbs
 from jaxlo.analysis.plots import (
     plot_convergence,
@@ -27,6 +28,7 @@ __all__ = [
     "Sweep",
     "Table",
     "bisect_population",
+    "check_device",
     "expected_running_time",
     "friedman",
     "hops",

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import jaxlo
-from jaxlo.cli import experiments, hop_command, inputs, options
+from jaxlo.cli import check_device, experiments, hop_command, inputs, options
 from jaxlo.errors import InputError
 
 app = typer.Typer(
@@ -143,6 +143,7 @@ def evaluate(
 app.command()(hop_command.hops)
 app.command()(experiments.sweep)
 app.command()(experiments.plot)
+app.command()(check_device.check_device)
 
 
 @app.command("list")
