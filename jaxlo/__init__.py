@@ -1,6 +1,7 @@
 """Discrete optimisation with linkage learning, in JAX."""
 
 import importlib
+import time
 from typing import TYPE_CHECKING, Any
 
 from jaxlo.errors import InputError
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from jaxlo.formats.load import load
 
 __version__ = "0.1.0"
+_IMPORTED_AT = time.time()  # a file that is edited later may not be the code that runs
 __all__ = [
     "InputError",
     "Result",

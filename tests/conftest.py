@@ -2,6 +2,7 @@ import os
 import signal
 
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
+os.environ["JAXLO_CACHE"] = "off"  # a test that wants a cache names a folder of its own
 
 import jax
 import pytest
@@ -20,7 +21,7 @@ def quick_compilation(request, monkeypatch):
     """Most tests spend their time in LLVM. They get one device and no optimisation."""
     monkeypatch.setattr(jax, "local_devices", lambda **_: DEVICES[:1])
     if not any(map(request.node.get_closest_marker, ("tuned", "statistical"))):
-        monkeypatch.setitem(options._known_cpu_options(), "xla_backend_optimization_level", 0)
+        monkeypatch.setitem(options._CPU_OPTIONS, "xla_backend_optimization_level", 0)
 
 
 @pytest.fixture

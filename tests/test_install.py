@@ -44,7 +44,7 @@ def test_an_installed_copy_solves_a_file(source, tmp_path):
     run(*pip, "install", "--ignore-installed", *offline, address)
     shutil.rmtree(project)
 
-    options = {"cwd": tmp_path, "env": os.environ | {"XDG_CACHE_HOME": str(tmp_path)}}
+    options = {"cwd": tmp_path, "env": os.environ | {"JAXLO_CACHE": str(tmp_path / "cache")}}
     origin = run(home / "bin/python", "-c", "import jaxlo; print(jaxlo.__file__)", **options)
     assert Path(origin.strip()).parent == packages / "jaxlo"
     assert (packages / "jaxlo/py.typed").exists()

@@ -13,6 +13,7 @@ LAYERS = [
     "linkage",
     "operators",
     "algorithms",
+    "storage",
     "engine",
     "interop",
     "analysis",

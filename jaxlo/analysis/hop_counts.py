@@ -14,7 +14,6 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlo import loops, xla
-from jaxlo.engine.program import runs_as_single_kernel
 from jaxlo.errors import InputError
 from jaxlo.loops import load, store
 from jaxlo.problems.base import Problem, Tracker
@@ -92,14 +91,12 @@ def _tester(problem: Problem, sequence: np.ndarray) -> Callable[[int, np.ndarray
         np.append(genes, 0).astype(np.int32),
         np.append(sequence[rows + 1, genes], np.uint8(0)),
     )
-    device = jax.local_devices()[0]
+    device, problem = jax.local_devices()[0], problem.prepared()
     with jax.enable_x64(True):
         fixed = jax.device_put((problem, _Modifications(starts.astype(np.int32), *entries)), device)
-        fused, numbers = runs_as_single_kernel(problem, device), np.zeros(len(sequence), np.int32)
-        lowered = jax.jit(xla.tuned(_which_apply, device.platform, fused)).lower(
-            *fixed, sequence[0], numbers
-        )
-        program = lowered.compile(xla.compiler_options(device, fused))
+        arguments = (*fixed, sequence[0], np.zeros(len(sequence), np.int32))
+        tuned, fused = xla.tuned_for(_which_apply, arguments, device.platform)
+        program = jax.jit(tuned).lower(*arguments).compile(xla.compiler_options(device, fused))
 
     def test(solution: int, chosen: np.ndarray) -> np.ndarray:
         padded = np.pad(chosen.astype(np.int32), (0, len(sequence) - len(chosen)))

@@ -28,9 +28,8 @@ def sweep(
 ) -> None:
     """Run each algorithm on each problem. Exits with 1 if a cell has failed."""
     from jaxlo.analysis.sweeps import caveats
-    from jaxlo.cli import cache, output
+    from jaxlo.cli import output
 
-    cache.keep_compiled_programs()
     try:
         found = jaxlo.analysis.sweep(plan, out, scheduler=scheduler)
     except KeyboardInterrupt:

@@ -45,10 +45,8 @@ def choose(name: str, settings: list[str] | None) -> tuple[str, Any]:
 
 
 def search(problem: Any, chosen: Any, budget: str | None, target: str | None, **others: Any) -> Any:
-    from jaxlo.cli import cache
     from jaxlo.formats.specs import parse_value
 
     most, goal = (None if text is None else parse_value(text) for text in (budget, target))
-    cache.keep_compiled_programs()
     with contextlib.redirect_stdout(sys.stderr):  # what a function prints must not spoil --json
         return jaxlo.solve(problem, chosen, max_evaluations=most, target=goal, **others)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 import platform
+import re
 from typing import Any
 
 import jax
@@ -15,12 +16,16 @@ from jaxlo.algorithms.base import Algorithm
 from jaxlo.algorithms.presets import PRESETS
 from jaxlo.engine.job import Job
 from jaxlo.problems.base import Problem
-from jaxlo.problems.fingerprints import digest_of, member_digests
+from jaxlo.problems.fingerprints import digest_of, doubtful
+from jaxlo.problems.former_digests import class_digests
+from jaxlo.problems.object_digests import object_digest
 from jaxlo.problems.units import UNREACHABLE
 
 
 def describe(job: Job) -> dict[str, Any]:
-    instances = [problem_fields(p) | {"fingerprint": p.fingerprint()} for p in job.problems]
+    distinct = {id(problem): problem for problem in job.problems}
+    digests = {place: problem.fingerprint() for place, problem in distinct.items()}
+    instances = [problem_fields(p) | {"fingerprint": digests[id(p)]} for p in job.problems]
     given = digest_of([job.initial]) if job.initial.size else None
     about = {
         "problems": instances,
@@ -59,14 +64,13 @@ def algorithm_fields(algorithm: Any) -> dict[str, Any]:
         "name": min(changes, key=changes.__getitem__, default=kind.__name__),
         "class": kind.__name__ if changes else f"{kind.__module__}.{kind.__qualname__}",
         "settings": settings,
-    } | ({} if changes else {"code": digest_of(own_code(kind))})
+    } | ({} if changes else {"code": object_digest(algorithm)})
 
 
-def own_code(kind: type) -> list[str]:
-    """Hashes of what the user has written in an algorithm's class and its bases."""
-    bases = (base for base in kind.__mro__ if base not in Algorithm.__mro__)
-    own = (base for base in bases if not base.__module__.startswith("jaxlo."))
-    return [digest for base in own for digest in member_digests(base)]
+def former_code(algorithm: Algorithm) -> str:
+    """The `code` that release 0.1 stored."""
+    digests, doubt = class_digests(algorithm)
+    return doubtful(digest_of(digests), doubt)
 
 
 def algorithm_from(fields: dict[str, Any]) -> Algorithm | None:
@@ -77,7 +81,9 @@ def algorithm_from(fields: dict[str, Any]) -> Algorithm | None:
 
 
 def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else repr(value)
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))  # an algorithm's `code` tells them apart
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxlo.engine import archive, result_file
-from jaxlo.engine.about import algorithm_from, describe
+from jaxlo.engine.about import algorithm_from, describe, former_code
 from jaxlo.engine.board import Board, Record
 from jaxlo.engine.checkpoint import Checkpoint
 from jaxlo.engine.checks import false_solution
@@ -22,8 +22,10 @@ from jaxlo.engine.job import Job
 from jaxlo.engine.result import Result, collect
 from jaxlo.errors import FileError, InputError
 from jaxlo.ledger import Stop
+from jaxlo.problems.fingerprints import doubt_in, trusted
 from jaxlo.problems.function import Function
 from jaxlo.problems.host import HostFunction
+from jaxlo.problems.packages import is_jaxlos
 from jaxlo.problems.units import UNREACHABLE
 
 _CHECKPOINTS, _RUNS, _SOLUTION = "checkpoints", "runs.csv", "solution.csv"
@@ -194,18 +196,29 @@ class Folder:
                 )
 
     def _check_problems(self, before: dict[str, Any]) -> None:
-        is_function = isinstance(self.job.problems[0], Function | HostFunction)
-        is_trusted = is_function and self._trusts_code
-        keys = ("size", "direction", "optimum", *["fingerprint"] * (not is_trusted))
-        old, new = (
-            [[p[key] for key in keys] for p in about["problems"]] for about in (before, self.about)
-        )
-        if old != new:
-            hint = f"; if its values are the same, {_TRUST}" * (is_function and not is_trusted)
-            raise FileError(
-                f"{self.path} holds work on another problem, {before['problems'][0]['name']}, or "
-                f"on another version of it{hint}"
+        first, old, new = self.job.problems[0], before["problems"], self.about["problems"]
+        is_function = isinstance(first, Function | HostFunction) or not is_jaxlos(type(first))
+        name, keys = old[0]["name"], ("size", "direction", "optimum")
+        refusal = f"{self.path} holds work on another problem, {name}, or on another version of it"
+        if [[p[key] for key in keys] for p in old] != [[p[key] for key in keys] for p in new]:
+            raise FileError(refusal)
+        if is_function and self._trusts_code:
+            return
+        hint = f"; if its values are the same, {_TRUST}" * is_function
+        for stored, now, problem in zip(old, new, self.job.problems, strict=True):
+            digests = now["fingerprint"], problem.former_fingerprint() or now["fingerprint"]
+            self._check_digest(stored["fingerprint"], digests, name, refusal + hint)
+
+    def _check_digest(self, stored: str, own: tuple[str, str], name: str, refusal: str) -> None:
+        """`own` has the present one, and that of an earlier release."""
+        if stored in own:
+            return
+        if doubts := [doubt_in(digest) for digest in own if trusted(digest) == trusted(stored)]:
+            refusal = (
+                f"jaxlo cannot tell whether {self.path} holds work of the same {name}, which "
+                f"depends on {doubts[0] or doubt_in(stored)}; if nothing has changed, {_TRUST}"
             )
+        raise FileError(refusal)
 
     def _check_algorithm(self, before: dict[str, Any]) -> None:
         now, stored = self.about["algorithm"], algorithm_from(before)
@@ -215,10 +228,13 @@ class Folder:
             raise FileError(
                 f"{self.path} holds work of another algorithm or other settings: {shown}"
             )
-        if "code" in before and before["code"] != now.get("code") and not self._trusts_code:
-            raise FileError(
+        if "code" in before and not self._trusts_code:
+            self._check_digest(
+                before["code"],
+                (now.get("code", ""), former_code(self.job.algorithm)),
+                before["class"],
                 f"{self.path} holds work of another version of {before['class']}; if it searches "
-                f"as before, {_TRUST}"
+                f"as before, {_TRUST}",
             )
 
     def _attempt(self, write: Callable[[], None]) -> None:

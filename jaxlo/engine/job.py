@@ -1,8 +1,9 @@
 """One call of `solve`, checked: what each run is given."""
 
+import contextlib
 import dataclasses
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jaxlo.algorithms.presets import preset
 from jaxlo.errors import InputError, check_choice, is_number, whole_number
 from jaxlo.operators.gradient import gradient_start
 from jaxlo.problems.base import Problem
+from jaxlo.problems.function import Function
 from jaxlo.problems.host import HostFunction
 from jaxlo.problems.relaxation import Relaxation
 from jaxlo.problems.units import UNREACHABLE
@@ -44,6 +46,16 @@ class Job:
     @property
     def is_hosted(self) -> bool:
         return isinstance(self.problems[0], HostFunction)
+
+    @contextlib.contextmanager
+    def calling_functions(self) -> Iterator[None]:
+        """What the user's functions change meanwhile is no change of their identity."""
+        with contextlib.ExitStack() as stack:
+            for watched in {
+                p.watched for p in self.problems if isinstance(p, Function | HostFunction)
+            }:
+                stack.enter_context(watched.calling() if watched else contextlib.nullcontext())
+            yield
 
     def problem(self, run: int) -> Problem:
         return self.problems[run % len(self.problems)]
@@ -138,12 +150,16 @@ def _checked_problems(given: Any) -> tuple[Problem, ...]:
     problems = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not problems:
         raise InputError("the list of instances is empty")
-    for number, problem in enumerate(problems):
+    for problem in problems:
         if not isinstance(problem, Problem):
             raise InputError(
                 f"expected a Problem, not {type(problem).__name__}; make one with jaxlo.load or "
                 "jaxlo.problems.from_function"
             )
+    distinct = {id(problem): problem for problem in problems}
+    prepared = {place: problem.prepared() for place, problem in distinct.items()}
+    problems = tuple(prepared[id(problem)] for problem in problems)
+    for number, problem in enumerate(problems):
         if signature(problem) != signature(problems[0]):
             raise InputError(
                 f"instance {number} ({problem.name}) differs from the first in kind, or in its "

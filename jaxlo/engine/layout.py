@@ -16,6 +16,10 @@ from jaxlo.engine import devices
 from jaxlo.engine.job import Job, signature
 from jaxlo.ledger import Ledger, Stop
 from jaxlo.problems.base import Problem
+from jaxlo.problems.object_digests import object_digest
+from jaxlo.problems.packages import is_jaxlos
+from jaxlo.problems.subclasses import is_known_by_its_shapes
+from jaxlo.storage import cache, setting
 
 _SPARE_HISTORY = 1024
 
@@ -76,6 +80,7 @@ class Layout:
     record_solutions: bool
     lanes: int | None = None  # None for one run with no batch axis
     shared_problem: bool = True
+    own_code: str | None = None  # a hash of the user's algorithm, with all that it uses
 
     @classmethod
     def of(cls, job: Job) -> "Layout":
@@ -86,7 +91,15 @@ class Layout:
             job.initial.shape[1],
             algorithm.capacity(problem),
             job.record_solutions,
+            own_code=None if is_jaxlos(type(algorithm)) else object_digest(algorithm),
         )
+
+    def name(self) -> str | None:
+        """The same in every process, or None if only tracing tells what the program does."""
+        if self.own_code or not is_known_by_its_shapes(self.problem) or not cache.folder():
+            return None
+        source = setting.own_source()
+        return source and f"{source} {object_digest(self.algorithm)} {self!r}"
 
     @functools.cached_property
     def problem(self) -> Problem:

@@ -1,17 +1,15 @@
 """Compiling a layout for a device, once."""
 
 import functools
+import hashlib
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxlo import xla
-from jaxlo.engine import traces
 from jaxlo.engine.layout import Layout
-from jaxlo.problems.base import Problem
+from jaxlo.storage import cache, programs
 
 _compiling = threading.Lock()
 
@@ -19,41 +17,32 @@ _compiling = threading.Lock()
 def compiled(layout: Layout, device: Any) -> Any:
     """`layout.advance` as a program that updates its state in place."""
     with _compiling:
-        return _compile(layout, device)
+        return _compile(layout, device, xla.single_kernel_is_wanted())
+
+
+def jitted(layout: Layout, device: Any) -> tuple[Any, dict[str, Any]]:
+    """That program, to be lowered for `layout.arguments()`, and the options to compile it with."""
+    is_alone = layout.lanes is None
+    advance, fused = xla.tuned_for(layout.advance, layout.arguments(), device.platform, is_alone)
+    placement = jax.sharding.make_single_device_sharding(device)
+    program = jax.jit(advance, in_shardings=placement, out_shardings=placement, donate_argnums=1)
+    return program, xla.compiler_options(device, fused)
 
 
 @functools.lru_cache(64)
-def _compile(layout: Layout, device: Any) -> Any:
-    fused = layout.lanes is None and runs_as_single_kernel(layout.problem, device)
-    advance = xla.tuned(layout.advance, device.platform, fused)
-    if traces.folder is not None and layout.problem.has_deltas:
-        advance = _from_disk(advance, layout, device.platform)
-    placement = jax.sharding.SingleDeviceSharding(device)
-    jitted = jax.jit(
-        advance,
-        in_shardings=placement,
-        out_shardings=placement,
-        donate_argnums=1,
-    )
-    options = xla.compiler_options(device, fused)
-    return jitted.lower(*layout.arguments()).compile(compiler_options=options)
+def _compile(layout: Layout, device: Any, wants_kernel: bool) -> Any:
+    @functools.cache
+    def lowered() -> tuple[Any, dict[str, Any]]:
+        program, options = jitted(layout, device)
+        return program.lower(*layout.arguments()), options
 
+    def make() -> Any:
+        program, options = lowered()
+        return program.compile(options)
 
-def _from_disk(advance: Callable[..., Any], layout: Layout, platform: str) -> Callable[..., Any]:
-    shapes, inputs = jax.tree.flatten(layout.arguments())
-    outputs = jax.tree.structure((layout.state(), 0))
-
-    def flat(*leaves: Any) -> list[Any]:
-        return jax.tree.leaves(advance(*jax.tree.unflatten(inputs, leaves)))
-
-    stored = traces.remembered(flat, shapes, repr(layout), platform)
-    return lambda *args: jax.tree.unflatten(outputs, stored(*jax.tree.leaves(args)))
-
-
-def runs_as_single_kernel(problem: Problem, device: Any) -> bool:
-    """Only a user's objective can hold an operation that prevents it on a CPU."""
-    if device.platform != "cpu" or problem.has_deltas:
-        return device.platform == "cpu"
-    solution = jax.ShapeDtypeStruct((problem.size,), np.uint8)
-    lowered = jax.jit(lambda problem, x: problem.score(x)).lower(problem, solution)
-    return xla.fits_single_kernel(lowered.as_text())
+    if cache.folder() is None:
+        return make()
+    # Only tracing tells what the user's own code does, with all that it may read.
+    name = layout.name() or hashlib.sha256(lowered()[0].as_text().encode()).hexdigest()
+    trees = jax.tree.structure((layout.arguments(), {})), jax.tree.structure((layout.state(), 0))
+    return programs.program(f"{name} {wants_kernel} {xla.wanted_options()}", make, trees, device)

@@ -88,7 +88,8 @@ def collect(board: Board, records: list[Record], mode: str, about: dict[str, Any
         histories.append(History(evaluations, units.value(scores), recorded, flags))
     values = np.array([history.values[-1] for history in histories])
     solutions = np.array([record.best_solution for record in records], np.uint8)
-    feasible = np.array([job.problem(run).feasible(x) for run, x in enumerate(solutions)])
+    pairs = ((job.problem(record.run), record) for record in records)
+    feasible = np.array([p.admits(r.best_solution, r.best_score) for p, r in pairs])
     merits = np.array([record.best_score for record in records])
     if len(job.problems) > 1:  # each instance has a scale of its own
         merits = job.problems[0].units.sign * values

@@ -89,8 +89,9 @@ def solve(
     if out is None:
         if resume:
             raise InputError("resume needs the folder to resume, as out (--out)")
-        return _run(job, mode, progress, None, time_limit is None)
-    with claimed(out) as path:
+        with job.calling_functions():
+            return _run(job, mode, progress, None, time_limit is None)
+    with job.calling_functions(), claimed(out) as path:
         folder = Folder(path, job, checkpoint_seconds, trust_function)
         folder.open(resume, keeps_limits=max_evaluations is None and time_limit is None)
         return _run(folder.job, mode, progress, folder, time_limit is None and folder.job is job)
@@ -143,6 +144,12 @@ def _conclude(board: Board, mode: str, folder: Folder | None) -> Result:
     assert result is not None
     if nans := int(result.nan_evaluations.sum()):
         message = f"the objective was NaN in {nans:,} evaluations, which rank below all others"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    if lost := sum(abs(value) == float("inf") for value in result.best_value[~result.feasible]):
+        message = (
+            f"{lost} of {len(records)} runs saw no value but the worst infinity, and are not "
+            "feasible; a penalty that grows with the violation gives the search a direction"
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     return result
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlo import bits, loops
+from jaxlo.errors import InputError
 from jaxlo.ledger import Ledger
 from jaxlo.linkage.bayesian import Network
 from jaxlo.loops import load, store
@@ -53,6 +54,11 @@ def partition_crossover(problem: Problem, first: Tracker, second: Array) -> tupl
     `first` is `problem.track` of one parent, and `second` is uint8 [n]. The time is linear in the
     interaction graph, which must be known. Ties go to the second parent.
     """
+    if type(problem).tracked_score is Problem.tracked_score:
+        raise InputError(
+            f"partition crossover (px) needs deltas, and {problem.name} has no tracked_score of "
+            "its own, so each component would cost uncounted evaluations; use bpx"
+        )
 
     def spread(gene: Array, flood: _Flood) -> _Flood:
         return problem.for_each_link(gene, lambda other, linked, f: f.push(other, linked), flood)

@@ -1,10 +1,12 @@
 """What every problem offers: to users, and to the compiled loops."""
 
+import contextlib
+import copy
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +17,10 @@ from numpy.typing import ArrayLike
 
 from jaxlo import bits, loops, xla
 from jaxlo.errors import InputError
-from jaxlo.problems.fingerprints import digest_of
-from jaxlo.problems.units import Units
+from jaxlo.problems.fingerprints import digest_of, doubtful
+from jaxlo.problems.object_digests import object_digest
+from jaxlo.problems.packages import is_jaxlos
+from jaxlo.problems.units import Units, check_unmasked
 
 T = TypeVar("T")
 
@@ -56,7 +60,8 @@ class Problem(ABC):
     `evaluate`, `flip_deltas` and `interaction_graph` are for users, and speak NumPy and the
     problem's own units. The other methods are traced into compiled loops and speak in scores:
     int64 numbers in which higher is always better. A subclass needs `score` alone; the rest
-    treat it as a black box until they are overridden.
+    treat it as a black box until they are overridden. In a user's subclass `score` may also give
+    floats, and `direction = "min"` has it minimised.
     """
 
     alphabet: Any  # int32 [n]: gene g takes the values 0 to alphabet[g] - 1
@@ -72,26 +77,33 @@ class Problem(ABC):
     has_deltas: ClassVar[bool] = False  # whether changing a gene costs less than a full evaluation
     has_partials: ClassVar[bool] = False  # whether `share` estimates a component's value for BPX
 
+    def __post_init__(self) -> None:
+        if not is_jaxlos(type(self)) and isinstance(self.alphabet, np.ndarray | list | tuple):
+            with contextlib.suppress(ValueError):  # `prepared` says what is wrong with it
+                vars(self).update(alphabet_fields(self.alphabet, len(self.alphabet)))
+
     @property
     def size(self) -> int:
         """The number of genes."""
-        return int(self.alphabet.shape[-1])
+        return int(np.shape(self.alphabet)[-1])
 
     @property
     def direction(self) -> str:
         """Either "max" or "min"."""
-        return self.units.direction
+        return vars(self).get("direction", self.units.direction)
 
     def evaluate(self, solutions: ArrayLike) -> Any:
         """The value of one solution [n], or the values of a batch [..., n]."""
-        return self.units.value(self.scores(solutions))[()]
+        ready = self._ready()
+        return ready.units.value(ready.scores(solutions))[()]
 
     def flip_deltas(self, solutions: ArrayLike) -> np.ndarray:
         """[..., n]: how much flipping each gene would add to the value. Binary genes only."""
-        if not self.binary:
+        ready = self._ready()
+        if not ready.binary:
             raise InputError(f"flip deltas need binary genes, and {self.name} has other alphabets")
-        before = self.scores(solutions)[..., None]
-        return self.units.difference(self._apply("flipped_scores", solutions), before)
+        before = ready.scores(solutions)[..., None]
+        return ready.units.difference(ready._apply("flipped_scores", solutions), before)
 
     def interaction_graph(self) -> scipy.sparse.csr_array:
         """bool [n, n]: which pairs of genes share a subfunction."""
@@ -101,7 +113,25 @@ class Problem(ABC):
         return f"<Problem {self.name}: {self.size} genes, {self.direction}>"
 
     def replace(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)
+        if is_jaxlos(type(self)):
+            return dataclasses.replace(self, **changes)
+        changed = copy.copy(self)  # a user's class may have an __init__ of its own
+        vars(changed).update(changes)
+        return changed
+
+    def prepared(self) -> Self:
+        """The problem as the compiled loops take it. For a user's subclass, a checked snapshot."""
+        if is_jaxlos(type(self)):
+            return self
+        from jaxlo.problems.subclasses import prepared  # which builds on this module
+
+        return cast(Self, prepared(self))
+
+    def _ready(self) -> Self:
+        """`prepared`, which is not traced again as long as its code and data stay the same."""
+        if is_jaxlos(type(self)) or hasattr(self, "_form"):
+            return self
+        return cast(Self, _prepared_once(_Unchanged(id(self), object_digest(self), self)))
 
     def toward(self, direction: str) -> Self:
         """The same function, to be maximised ("max") or minimised ("min")."""
@@ -110,6 +140,8 @@ class Problem(ABC):
             return self
         if self.units.value_bits is not None:
             raise InputError(f"{self.name} has constraints, and can only be {self.direction}imised")
+        if not is_jaxlos(type(self)) and type(self)._negated is Problem._negated:
+            return self.replace(direction=direction, optimum=None, ceiling=None)
         return self.replace(units=units, optimum=None, ceiling=None, **self._negated())
 
     def _negated(self) -> dict[str, Any]:
@@ -122,6 +154,7 @@ class Problem(ABC):
             raise InputError(
                 "this method speaks NumPy; in traced code use ledger.evaluate or problem.score"
             )
+        check_unmasked("the genes", solutions)
         try:
             array = np.asarray(solutions)
         except ValueError as error:
@@ -142,15 +175,37 @@ class Problem(ABC):
 
     def scores(self, solutions: ArrayLike) -> np.ndarray:
         """int64 [...]: how solutions [..., n] rank; higher is better."""
-        return self._apply("score", solutions)
+        return self._ready()._apply("score", solutions)
 
     def feasible(self, solution: ArrayLike) -> bool:
-        """Whether a solution uint8 [n] meets the constraints, if the problem has any."""
-        return self.units.value_bits is None or bool(self.units.is_feasible(self.scores(solution)))
+        """Whether a solution uint8 [n] meets the constraints, and has a value.
+
+        NaN and the worst infinity are none.
+        """
+        ready = self._ready()
+        if ready.units.value_bits is None and ready.units.scale is not None:
+            return True
+        return bool(ready.units.is_feasible(ready.scores(solution)))
+
+    def admits(self, solution: Any, score: int) -> bool:
+        """`feasible` for a solution whose score is known, with no further evaluation."""
+        is_own = type(self).feasible is not Problem.feasible
+        return bool(
+            self.units.is_feasible(np.int64(score)) and (not is_own or self.feasible(solution))
+        )
 
     def fingerprint(self) -> str:
         """A hash of the function and its direction. The name and the labels are no part of it."""
-        return digest_of([*self._identity(), self.direction, self.units.scale])
+        ready = self.prepared()
+        return digest_of([*ready._identity(), ready.direction, ready.units.scale])
+
+    def former_fingerprint(self) -> str | None:
+        """The one that release 0.1 stored, if that was another."""
+        if is_jaxlos(type(self)):
+            return None
+        own = getattr(self, "_original", self)
+        former = digest_of([*Problem._identity(own), own.direction, own.units.scale])
+        return doubtful(former, "code that an earlier release did not record")
 
     def _identity(self) -> list[Any]:
         fields = dataclasses.fields(self)
@@ -296,10 +351,37 @@ class Problem(ABC):
         return np.concatenate(parts).reshape(array.shape[:-1] + parts[0].shape[1:])
 
 
+@dataclasses.dataclass(frozen=True)
+class _Unchanged:
+    address: int
+    digest: str
+    problem: Problem = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(4)
+def _prepared_once(key: _Unchanged) -> Problem:
+    return key.problem.prepared()
+
+
+def _set_attribute(problem: Problem, name: str, value: Any) -> None:
+    """jaxlo's problems are frozen, but a user's `__init__` may assign whatever it likes."""
+    if is_jaxlos(type(problem)):
+        raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
+    if name == "direction":
+        vars(problem)[name] = value
+    else:
+        object.__setattr__(problem, name, value)
+
+
+Problem.__setattr__ = _set_attribute  # type: ignore[method-assign,assignment]
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def _map_method(problem: Problem, method: str, solutions: Array) -> Array:
     # Not vmap: a real-valued sum must be added up in the same order as inside a run.
-    return jax.lax.map(getattr(problem, method), solutions)
+    closed = jax.make_jaxpr(lambda xs: jax.lax.map(getattr(problem, method), xs))(solutions)
+    closed = xla.with_whole_callbacks(closed)
+    return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, solutions)[0]
 
 
 def alphabet_fields(alphabet: ArrayLike, genes: int) -> dict[str, Any]:

@@ -9,23 +9,26 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlo.errors import InputError, whole_number
-from jaxlo.problems.base import Problem, alphabet_fields, pytree, static
-from jaxlo.problems.fingerprints import function_digest
+from jaxlo.problems.base import Problem, alphabet_fields, label, pytree, static
+from jaxlo.problems.fingerprints import digest_of, doubtful
+from jaxlo.problems.former_digests import function_digest
 from jaxlo.problems.graphs import MOST_GENES
 from jaxlo.problems.host import HostFunction, caller_fields
-from jaxlo.problems.units import Units, float_of, float_score
-
-# Penalties such as the lowest int64 are clipped, so that differences of scores cannot overflow.
-_LARGEST = 2**62 - 1
-_ADVICE = (
-    "Pass host=True (--host) to run it as plain Python, or for speed write it with jax.numpy, and "
-    "with jnp.where in place of `if`."
+from jaxlo.problems.object_digests import Watched
+from jaxlo.problems.tracing import (
+    as_score,
+    asks_python,
+    call,
+    constants_of,
+    epsilon_of,
+    program_text,
+    trace,
 )
+from jaxlo.problems.units import Units, float_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Function(Problem):
     traced: Traced = static()
     sign: int = static()
     epsilon: float = static()  # of the function's result; 0 for an integer
+    watched: Watched | None = label(None)  # if it calls back for values
 
     @property
     def real(self) -> bool:
@@ -54,12 +58,8 @@ class Function(Problem):
         return 16 * self.epsilon
 
     def score(self, solution: Array) -> Array:
-        value = _call(self.traced.jaxpr, self.constants, solution.astype(jnp.int32))
-        if self.real:
-            return float_score(self.sign * value)
-        if value.dtype == jnp.uint64:
-            value = jnp.minimum(value, _LARGEST)
-        return self.sign * jnp.clip(value.astype(jnp.int64), -_LARGEST, _LARGEST)
+        value = call(self.traced.jaxpr, self.constants, solution.astype(jnp.int32))
+        return as_score(value, self.sign)
 
     def magnitude(self, score: Array) -> Array:
         return float_of(score) if self.real else super().magnitude(score)
@@ -69,6 +69,15 @@ class Function(Problem):
 
     def _negated(self) -> dict[str, Any]:
         return {"sign": -self.sign}
+
+    def _identity(self) -> list[Any]:
+        return super()._identity() + ([self.watched.digest()] if self.watched else [])
+
+    def former_fingerprint(self) -> str | None:
+        if self.watched is None:
+            return None
+        former = digest_of([*super()._identity(), self.direction, self.units.scale])
+        return doubtful(former, "its callback")
 
 
 def from_function(
@@ -104,46 +113,18 @@ def from_function(
     if host:
         units = Units(direction, None)
         fields |= caller_fields(function, bool(batch), units.sign)
-        return HostFunction(units=units, source_digest=function_digest(function), **fields)
-    solution = jax.ShapeDtypeStruct((n,), jnp.int32)
-    with jax.enable_x64(True):
-        closed = _trace(function, solution)
-        constants = tuple(c if _is_key(c) else np.array(c) for c in closed.consts)
-        program = jax.jit(lambda cs, x: _call(closed.jaxpr, cs, x)).lower(constants, solution)
-    text = program.as_text()
+        former = function_digest(function)
+        return HostFunction(units=units, watched=Watched(function), former_digest=former, **fields)
+    closed = trace(function, (jax.ShapeDtypeStruct((n,), jnp.int32),), "the objective")
+    text, epsilon = program_text(closed), epsilon_of(closed)
     callback = id(closed.jaxpr) if "callback" in text else None
-    dtype = closed.out_avals[0].dtype
-    real = bool(jnp.issubdtype(dtype, jnp.floating))
-    units = Units(direction, None if real else 1)
+    units = Units(direction, None if epsilon else 1)
     return Function(
-        constants=constants,
+        constants=constants_of(closed),
         traced=Traced(hashlib.sha256(text.encode()).hexdigest(), closed.jaxpr, callback),
         sign=units.sign,
-        epsilon=float(jnp.finfo(dtype).eps) if real else 0.0,
+        epsilon=epsilon,
         units=units,
+        watched=Watched(function) if asks_python(closed) else None,
         **fields,
     )
-
-
-def _trace(function: Callable[[Array], ArrayLike], solution: jax.ShapeDtypeStruct) -> Any:
-    try:
-        # A new lambda each time, or JAX would reuse a trace made before the user's data changed.
-        closed, value = jax.make_jaxpr(lambda x: function(x), return_shape=True)(solution)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise InputError(
-            f"JAX cannot trace the objective. {_ADVICE} JAX said: {str(error).splitlines()[0]}"
-        ) from error
-    except Exception as error:
-        error.add_note(f"This happened while JAX traced the objective. {_ADVICE}")
-        raise
-    if getattr(value, "shape", None) != () or jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise InputError(f"the objective must return one real number, not {value}")
-    return closed
-
-
-def _call(jaxpr: Any, constants: tuple[Any, ...], solution: Array) -> Array:
-    return jnp.asarray(jax.core.eval_jaxpr(jaxpr, constants, solution)[0])
-
-
-def _is_key(constant: Any) -> bool:
-    return hasattr(constant, "dtype") and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)

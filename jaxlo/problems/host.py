@@ -1,5 +1,6 @@
 """An objective in plain Python, which the compiled loops call back."""
 
+import decimal
 import itertools
 import numbers
 import weakref
@@ -15,6 +16,8 @@ from numpy.typing import ArrayLike
 
 from jaxlo.errors import InputError
 from jaxlo.problems.base import Problem, label, pytree
+from jaxlo.problems.fingerprints import digest_of
+from jaxlo.problems.object_digests import Watched
 from jaxlo.problems.units import UNSCORED, float_of, float_scores
 
 # A program names its function by a number, so one program serves all functions of a size.
@@ -71,22 +74,41 @@ class Caller:
 
     def _checked(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
         try:
-            values = np.asarray(float(returned) if isinstance(returned, numbers.Real) else returned)
-        except ValueError:
-            values = np.asarray(None)
-        if values.shape != shape or values.dtype.kind not in "biuf":
+            values = _real_numbers(returned)
+        except (TypeError, ValueError):
+            values = None
+        # Axes of length 1 do no harm, as in the column that a model predicts.
+        if values is None or values.squeeze().shape != tuple(n for n in shape if n != 1):
             wanted = (
                 f"{shape[0]} real numbers for as many solutions" if shape else "one real number"
             )
             raise InputError(f"the objective must return {wanted}, not {returned!r:.80}")
-        return float_scores(self.sign * values.astype(np.float64))
+        return float_scores(self.sign * values.reshape(shape))
+
+
+def _real_numbers(returned: Any) -> np.ndarray:
+    """float64 of any shape. A masked value is NaN, whatever number lies beneath the mask."""
+    if isinstance(returned, numbers.Real | decimal.Decimal):
+        return np.asarray(float(returned))
+    if isinstance(returned, list | tuple):
+        return np.array([_real_numbers(value) for value in returned])
+    values = np.asarray(returned)
+    if values.dtype.hasobject and (values.ndim or values.item() is not returned):
+        values = _real_numbers(values.tolist())
+    if values.dtype.kind not in "biuf" and not jnp.issubdtype(values.dtype, jnp.floating):
+        raise TypeError
+    values = values.astype(np.float64)
+    is_masked = type(returned) is not np.ndarray and np.ma.is_masked(returned)
+    return np.where(returned.mask, np.nan, values) if is_masked else values
 
 
 @pytree
 class HostFunction(Problem):
     handle: Any  # int32 []: the caller's
     caller: Caller = label(None)
-    source_digest: str = label("")
+    watched: Watched = label(None)
+    source_digest: str = label("")  # if given, it identifies the function in place of its code
+    former_digest: str = label("")
     counts_calls: int | None = label(None)  # the id of an object whose state allows one run only
 
     @property
@@ -124,7 +146,11 @@ class HostFunction(Problem):
         return caller_fields(self.caller.function, self.caller.batch, -self.units.sign)
 
     def _identity(self) -> list[Any]:
-        return [self.alphabet, self.source_digest]
+        return [self.alphabet, self.source_digest or self.watched.digest()]
+
+    def former_fingerprint(self) -> str | None:
+        former = self.source_digest or self.former_digest
+        return digest_of([self.alphabet, former, self.direction, self.units.scale])
 
 
 def caller_fields(function: Callable[[np.ndarray], Any], batch: bool, sign: int) -> dict[str, Any]:

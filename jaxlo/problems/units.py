@@ -5,6 +5,7 @@ Scores make sums exact, so deltas never drift and every mode and device agrees t
 
 import dataclasses
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,7 @@ UNREACHABLE = np.iinfo(np.int64).max
 # The sum of all weights stays below this, which leaves room for a quadratic form's factors.
 _LARGEST_TOTAL = 2**57
 _MAGNITUDE_BITS = np.int64(2**63 - 1)
+_WORST_INFINITY = int(np.float64(-np.inf).view(np.int64) ^ _MAGNITUDE_BITS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,17 +56,17 @@ class Units:
             return self.value(scores) - self.value(others)
         return self.value(scores - others)
 
-    def is_feasible(self, scores: np.ndarray) -> np.ndarray:
-        """bool, from int64 of any shape. For units with `value_bits`."""
-        assert self.value_bits is not None
+    def is_feasible(self, scores: Any) -> np.ndarray:
+        """bool, from int64 of any shape. NaN and the worst infinity are no values of a solution."""
+        if self.value_bits is None:
+            return scores > (UNSCORED if self.scale is not None else _WORST_INFINITY)
         return (self.sign * scores) >> self.value_bits == 0
 
     def threshold(self, target: float) -> int:
         """The lowest score that is feasible and at least as good as `target`."""
         low, high = NAN_SCORE + 1, int(UNREACHABLE)
         if self.scale is None:
-            infinity = int(np.float64(np.inf).view(np.int64))
-            low, high = -infinity - 1, infinity
+            low, high = _WORST_INFINITY, int(np.float64(np.inf).view(np.int64))
         if self.value_bits is not None:
             low, high = (0, 2**self.value_bits) if self.sign > 0 else (1 - 2**self.value_bits, 1)
         while low < high:
@@ -95,8 +97,17 @@ def float_of(score: Array) -> Array:
     return jnp.where(score == NAN_SCORE, -jnp.inf, lax.bitcast_convert_type(raw, jnp.float64))
 
 
+def check_unmasked(name: str, values: Any) -> None:
+    """NumPy's conversions would drop the mask, and keep the numbers beneath it."""
+    rows = values if isinstance(values, list | tuple) else [values]
+    masks = any(hasattr(kind, "mask") for kind in set(map(type, rows)))
+    if masks and any(map(np.ma.is_masked, rows)):
+        raise InputError(f"some of {name} are masked; say what they are, with .filled(value)")
+
+
 def finite_numbers(name: str, values: ArrayLike) -> np.ndarray:
     """The values as int64 or float64."""
+    check_unmasked(name, values)
     try:
         array = np.asarray(values)
     except ValueError as error:

@@ -1,7 +1,17 @@
 """All knowledge of XLA's habits: how to get one kernel, no copies, and vector instructions."""
 
+from jaxlo.xla.callbacks import with_whole_callbacks
 from jaxlo.xla.fusion import read_now, sum_rows
-from jaxlo.xla.kernel import fits_single_kernel, tuned
-from jaxlo.xla.options import compiler_options
+from jaxlo.xla.options import compiler_options, wanted_options
+from jaxlo.xla.tuning import single_kernel_is_wanted, tuned, tuned_for
 
-__all__ = ["compiler_options", "fits_single_kernel", "read_now", "sum_rows", "tuned"]
+__all__ = [
+    "compiler_options",
+    "read_now",
+    "single_kernel_is_wanted",
+    "sum_rows",
+    "tuned",
+    "tuned_for",
+    "wanted_options",
+    "with_whole_callbacks",
+]

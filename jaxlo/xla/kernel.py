@@ -1,45 +1,15 @@
-"""From a function to the form in which XLA runs it fastest."""
+"""A whole program as one function of the CPU."""
 
-import re
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxlo.xla.fusion import tracing_for
 from jaxlo.xla.ordering import after, evaluate_in_order
 
-T = TypeVar("T")
 
-_NEEDS_RUNTIME = re.compile(
-    r"stablehlo\.(custom_call|sort|fft|convolution|dot_general|triangular_solve|cholesky)|chlo\.top_k"
-)
-
-
-def tuned(function: Callable[..., T], platform: str, fused: bool) -> Callable[..., T]:
-    """`function` with its buffers updated in place, and if `fused`, as a single CPU kernel.
-
-    A kernel's first result must be a small array of integers.
-    """
-
-    def run(*args: Any) -> T:
-        with tracing_for(platform):
-            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-            evaluate = _as_single_kernel if fused else evaluate_in_order
-            results = evaluate(closed, jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return run
-
-
-def fits_single_kernel(program_text: str) -> bool:
-    """Whether a lowered program is free of operations that only XLA's runtime can execute."""
-    return _NEEDS_RUNTIME.search(program_text) is None
-
-
-def _as_single_kernel(closed: Any, arguments: list[Any]) -> list[Any]:
+def as_single_kernel(closed: Any, arguments: list[Any]) -> list[Any]:
     """Otherwise the CPU dispatches each operation on its own, at about a microsecond each.
 
     The two attributes are undocumented. They must mark the outer call alone: on the calls inside

@@ -22,15 +22,19 @@ _KERNEL_OPTIONS: dict[str, Any] = {
 def compiler_options(device: Any, fused: bool) -> dict[str, Any]:
     if device.platform != "cpu":
         return {}
-    return {
-        name: value for name, value in _known_cpu_options().items() if fused or name in _CPU_OPTIONS
-    }
+    wanted = wanted_options() if fused else _CPU_OPTIONS
+    return {name: value for name, value in wanted.items() if name in _known_cpu_options()}
+
+
+def wanted_options() -> dict[str, Any]:
+    """With JAX's version, these decide `compiler_options`."""
+    return _CPU_OPTIONS | _KERNEL_OPTIONS
 
 
 @functools.cache
 def _known_cpu_options() -> dict[str, Any]:
     """Options come and go between releases, and XLA refuses one that it does not know."""
-    options = _CPU_OPTIONS | _KERNEL_OPTIONS
+    options = wanted_options()
     with jax.default_device(jax.devices("cpu")[0]):
         probe = jax.jit(lambda: 0).lower()
     while True:

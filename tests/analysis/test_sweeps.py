@@ -1,7 +1,6 @@
 import csv
 import dataclasses
 import json
-import os
 import runpy
 import shutil
 import signal
@@ -142,8 +141,7 @@ def test_instances_of_different_shapes_make_one_result(tmp_path, monkeypatch):
 def test_after_a_kill_the_command_ends_with_the_same_results(plan, tmp_path):
     out = tmp_path / "out"
     command = [sys.executable, "-m", "jaxlo", "sweep", plan, "--out", out, "--json"]
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-    with subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         wait_for(lambda: stored_cells(out))
         process.kill()
     before = stored_cells(out)

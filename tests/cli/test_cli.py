@@ -8,7 +8,6 @@ import sys
 import pytest
 
 from jaxlo.algorithms.presets import PRESETS
-from jaxlo.cli import cache
 from jaxlo.cli.experiments import _as_sweep
 from jaxlo.cli.main import main
 
@@ -21,7 +20,6 @@ def jaxlo(monkeypatch, capsys):
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["jaxlo", *map(str, arguments)])
-        monkeypatch.setattr(cache, "keep_compiled_programs", lambda: None)
         with pytest.raises(SystemExit) as exit_:
             main()
         return (exit_.value.code, *capsys.readouterr())
@@ -142,6 +140,7 @@ def test_ctrl_c_prints_the_best_so_far_and_the_cache_serves_the_next_command(tmp
     ]
     environment = os.environ | {
         "XDG_CACHE_HOME": str(tmp_path),
+        "JAXLO_CACHE": "",
         "FORCE_COLOR": "1",
         "TERM": "xterm",
     }
@@ -159,17 +158,12 @@ def test_ctrl_c_prints_the_best_so_far_and_the_cache_serves_the_next_command(tmp
     assert process.returncode == 130
     assert json.loads(out)["runs"][0]["stop"] == "interrupted"
 
-    kept = sorted(path.name for path in (tmp_path / "jaxlo").iterdir())
-    assert any(name.startswith("trace-") for name in kept) and len(kept) > 1
-    for _ in range(2):  # with a sound cache, and then with a damaged trace
-        subprocess.run(
-            [*command, "--max-evaluations", "9", "--seed", "3"],
-            env=environment,
-            check=True,
-            capture_output=True,
-        )
-        assert sorted(path.name for path in (tmp_path / "jaxlo").iterdir()) == kept
-        next((tmp_path / "jaxlo").glob("trace-*")).write_bytes(b"damaged")
+    def entries():
+        return {path.name: path.stat().st_ino for path in (tmp_path / "jaxlo").iterdir()}
+
+    kept, again = entries(), [*command, "--max-evaluations", "9", "--seed", "3"]
+    subprocess.run(again, env=environment, check=True, capture_output=True)
+    assert entries() == kept != {}
 
 
 def test_hops_tells_the_two_kinds_apart(jaxlo, tmp_path):

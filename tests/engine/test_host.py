@@ -61,6 +61,7 @@ def test_an_exception_is_the_users_own_and_carries_the_best_so_far(fails_at):
 def test_resuming_repeats_no_call(tmp_path, seconds):
     whole, first, second, third = Simulator(), Simulator(433), Simulator(), Simulator()
     options = {"out": tmp_path, "resume": True, "checkpoint_seconds": seconds}
+    options["trust_function"] = True  # one of the simulators is set to fail
     expected = solve(whole.problem(), max_evaluations=1000)
     with pytest.raises(ZeroDivisionError):
         solve(first.problem(), **options)
@@ -86,9 +87,9 @@ def test_a_time_limit_ends_a_run_between_two_calls(tmp_path):
     result = solve(simulator.problem(), time_limit=0.1, out=tmp_path)
     assert (result.stop[0], result.evaluations[0], len(simulator.calls)) == ("time", 1, 1)
     rest = Simulator()
-    assert outcome(solve(rest.problem(), out=tmp_path, resume=True)) == outcome(
-        solve(Simulator().problem())
-    )
+    assert outcome(
+        solve(rest.problem(), out=tmp_path, resume=True, trust_function=True)
+    ) == outcome(solve(Simulator().problem()))
     assert len(rest.calls) == 699
 
 

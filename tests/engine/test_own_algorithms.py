@@ -4,6 +4,7 @@ import dataclasses
 import runpy
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import pytest
 
@@ -76,7 +77,7 @@ def written(path, source):
 
 @pytest.mark.parametrize(
     ("old", "new"),
-    [("return 1", "return 2"), ("E = 1", "E = 2"), ("% 2", "% 3"), ("8 + 0", "8"), ("50", "9")],
+    [("return 1", "return 2"), ("E = 1", "E = 2"), ("% 2", "% 3"), ("8 + 0", "7"), ("50", "9")],
 )
 def test_an_edit_anywhere_in_the_class_renames_its_cells_and_nothing_else_does(tmp_path, old, new):
     def name(file, source):
@@ -137,3 +138,18 @@ def test_a_history_that_overflows_is_reported(monkeypatch):
     monkeypatch.setattr(layout, "_SPARE_HISTORY", 1)
     with pytest.warns(RuntimeWarning, match="longest_step is too small"):
         assert jaxlo.solve(PROBLEM, Stepping(climb), max_evaluations=4).best_value[0] == 3
+
+
+def test_it_may_sort_and_call_python_and_sees_its_changed_variables():
+    seen, settings = [], {"ones": 3}
+
+    def work(problem, ledger):
+        guess = jnp.sort(jnp.arange(8) < settings["ones"])
+        jax.debug.callback(seen.append, guess)
+        return ledger.evaluate(problem, problem.pack(guess))[1]
+
+    for settings["ones"] in (3, 5):
+        seen.clear()
+        result = jaxlo.solve(PROBLEM, Stepping(work), max_evaluations=2)
+        assert result.best_value[0] == settings["ones"] and len(seen) == 2
+        assert result.best_solution[0].tolist() == seen[0].tolist() == sorted(seen[0].tolist())

@@ -174,7 +174,7 @@ def test_a_newer_format_is_refused_by_name(tmp_path):
 
 @pytest.fixture(scope="module")
 def command(tmp_path_factory):
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path_factory.mktemp("cache"))}
+    environment = os.environ | {"JAXLO_CACHE": str(tmp_path_factory.mktemp("cache"))}
     arguments = f"-m jaxlo solve {SPEC} --algorithm ils --runs 5 --json --checkpoint-seconds 0"
 
     def start(*more, before=()):

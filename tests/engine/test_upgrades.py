@@ -24,6 +24,7 @@ def copied(name, tmp_path):
 
 def resumed(folder, **changes):
     problem, algorithm, options = WORK["SOLVES"][folder.name]
+    options = options | {"trust_function": problem is WORK["HOST"]}  # 0.1 did not record its Meter
     return jaxlo.solve(problem, algorithm, out=folder, resume=True, **options | changes)
 
 
@@ -150,6 +151,6 @@ def test_no_finished_cell_of_a_sweep_is_run_again(tmp_path, monkeypatch):
     before = [outcome(c.result) for c in load_sweep(folder).cells]
     monkeypatch.setattr(cell, "solve", None)
     for _ in range(2):
-        cells = sweep(WORK["PLAN"], folder).cells
+        cells = sweep(WORK["PLAN"], folder, trust_function=True).cells
         assert [c.error for c in cells] == [None] * 9
         assert [outcome(c.result) for c in cells] == before

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.analysis.bisection import bisect, check_bisectable
+from jaxlo.analysis.sweeps.identity import Names
 from jaxlo.engine.job import signature
 from jaxlo.engine.result import Result, best_of
 from jaxlo.engine.solve import solve
@@ -37,10 +38,10 @@ class Task:
     stop_at_optimum: bool
     largest_population: int | None  # None for no bisection
     arguments: dict[str, Any]  # the others of `solve`
-    former_name: str  # of its cell in older sweeps
+    names: Names  # of its cell
 
     def problems(self) -> list[Problem]:
-        return [from_spec(p) if isinstance(p, str) else p for p in self.instances]
+        return [from_spec(p) if isinstance(p, str) else p.prepared() for p in self.instances]
 
 
 def outcome_of(task: Task) -> Result | str:
@@ -56,10 +57,13 @@ def error_text(error: BaseException) -> str:
     return f"{cause}\n\n{''.join(traceback.format_exception(error))}"
 
 
-def with_optima(result: Result, problems: list[Problem]) -> Result:
-    """For runs that went on past the optimum, which are solved all the same."""
-    optima = {problem.fingerprint(): problem.optimum for problem in problems}
-    entries = [p | {"optimum": optima.get(p["fingerprint"])} for p in result.about["problems"]]
+def with_optima(result: Result, problems: list[Problem], runs: int) -> Result:
+    """For runs that went on past the optimum, which are solved all the same.
+
+    The result names its one problem, or else each problem once for each of its `runs`.
+    """
+    named = enumerate(result.about["problems"])
+    entries = [entry | {"optimum": problems[run // runs].optimum} for run, entry in named]
     about = result.about | {"problems": entries, "stop_at_optimum": False}
     return dataclasses.replace(result, about=about)
 
@@ -71,7 +75,7 @@ def _result_of(task: Task) -> Result:
 
     def attempt(algorithm: Algorithm, count: int) -> Result:
         result = _first_runs(task, instances, algorithm, count)
-        return result if task.stop_at_optimum else with_optima(result, known)
+        return result if task.stop_at_optimum else with_optima(result, known, task.runs)
 
     total = task.runs * len(instances)
     if task.largest_population is None:

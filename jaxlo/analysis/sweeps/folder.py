@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from jaxlo.analysis.sweeps.identity import NAME_LENGTH
 from jaxlo.analysis.sweeps.report import Cell, Sweep
 from jaxlo.engine.archive import DamagedError, replacing, too_new
 from jaxlo.engine.result import Result
@@ -27,7 +28,9 @@ def begin(folder: Path, cells: Sequence[Cell]) -> None:
     """List the cells. The files of cells that an earlier plan had stay where they are."""
     if (folder / NAME).exists():
         _listed(folder)
-    elif not any(folder.glob(f"{_CELLS}/{'[0-9a-f]' * 20}.npz")) and (found := _visible(folder)):
+    elif not any(folder.glob(f"{_CELLS}/{'[0-9a-f]' * NAME_LENGTH}*.npz")) and (
+        found := _visible(folder)
+    ):
         raise FileError(f"{folder} holds {found[0]} and is no sweep; name another folder")
     entries = [{key: getattr(cell, key) for key in _LISTED} for cell in cells]
     manifest = {"format": FORMAT, "version": VERSION, "cells": entries}
@@ -55,6 +58,12 @@ def store(folder: Path, cell: Cell, outcome: Result | str) -> Cell:
     write_result(result, outcome)
     error.unlink(missing_ok=True)
     return dataclasses.replace(cell, result=outcome, error=None)
+
+
+def newest(folder: Path, start: str) -> str | None:
+    """Of the stored cells whose names begin like this."""
+    files = sorted(folder.glob(f"{_CELLS}/{start}*.npz"), key=lambda file: file.stat().st_mtime_ns)
+    return files[-1].stem if files else None
 
 
 def rename(folder: Path, old: str, new: str) -> None:

@@ -6,6 +6,7 @@ import itertools
 import logging
 import os
 import tomllib
+import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,7 +24,13 @@ from jaxlo.analysis.sweeps.entries import (
     combinations,
     label_of,
 )
-from jaxlo.analysis.sweeps.identity import algorithm_identity, cell_name, former_identity
+from jaxlo.analysis.sweeps.identity import (
+    Names,
+    algorithm_names,
+    cell_names,
+    instance_names,
+    preset_names,
+)
 from jaxlo.analysis.sweeps.report import Cell
 from jaxlo.analysis.sweeps.rows import PROBLEM_KEYS, Row, rows_of
 from jaxlo.engine.job import check_limits
@@ -48,8 +55,7 @@ _log = logging.getLogger("jaxlo")
 class _Column(NamedTuple):
     label: str
     algorithm: Algorithm
-    identity: Any  # what the plan says of it, which a new setting in a later release leaves alone
-    former_identity: Any
+    names: Names  # what the plan says of it, which a new setting in a later release leaves alone
     initial: str | None
     largest_population: int | None
 
@@ -96,22 +102,22 @@ def _cells(plan: Mapping[str, Any], folder: Path) -> list[tuple[Cell, Task]]:
     is_lone = any(shared["runs"] * len(row.instances) == 1 for row, shared in rows)
     if is_lone and any(column.largest_population for column in columns):
         _log.warning("A bisection on one run says little; the GOMEA paper has runs = 50.")
-    return [_cell(row, shared, column) for row, shared in rows for column in columns]
+    named = ((row, instance_names(row.instances, row.label), shared) for row, shared in rows)
+    return [_cell(*row, column) for row in named for column in columns]
 
 
-def _cell(row: Row, shared: dict[str, Any], column: _Column) -> tuple[Cell, Task]:
+def _cell(row: Row, instances: Names, shared: dict[str, Any], column: _Column) -> tuple[Cell, Task]:
     arguments: dict[str, Any] = shared | {"initial": column.initial}
-    name, former_name = (
-        cell_name(identity, column.largest_population, row.instances, arguments)
-        for identity in (column.identity, column.former_identity)
-    )
+    names = cell_names(column.names, column.largest_population, instances, arguments)
+    # What cannot be identified gets a name that no stored cell has.
+    name = names.present.by + (uuid.uuid4().hex[:12] if names.present.doubt else "")
     own = {key: arguments.pop(key) for key in ("runs", "seed", "stop_at_optimum")}
     task = Task(
         column.algorithm,
         row.instances,
         largest_population=column.largest_population,
         arguments=arguments,
-        former_name=former_name,
+        names=names,
         **own,
     )
     return Cell(name, column.label, row.label, row.family, row.size), task
@@ -129,12 +135,10 @@ def _columns(entry: Entry) -> Iterator[_Column]:
     elif "largest_population" in entry:
         raise InputError("largest_population needs bisect = true")
     for name, (settings, varied) in itertools.product(names, combinations(entry, "settings")):
-        if isinstance(name, Algorithm):
-            algorithm = _changed(name, settings)
-            identities = algorithm_identity(algorithm), former_identity(algorithm)
-            name = _object_label(name, names)
+        if is_object := isinstance(name, Algorithm):
+            algorithm, name = _changed(name, settings), _object_label(name, names)
         else:
-            algorithm, identities = preset(name, **settings), ([name, settings], [name, settings])
+            algorithm = preset(name, **settings)
         if largest:
             check_bisectable(algorithm, (), None)
             if "population_size" in settings:
@@ -143,7 +147,9 @@ def _columns(entry: Entry) -> Iterator[_Column]:
             words = [label_of(entry), *[name] * (len(names) > 1), *assignments(varied)]
         else:
             words = [name, *assignments(settings), *["gradient"] * bool(initial)]
-        yield _Column(" ".join(words), algorithm, *identities, initial, largest)
+        label = " ".join(words)
+        known = algorithm_names(algorithm, label) if is_object else preset_names(name, settings)
+        yield _Column(label, algorithm, known, initial, largest)
 
 
 def _changed(algorithm: Any, settings: dict[str, Any]) -> Algorithm:

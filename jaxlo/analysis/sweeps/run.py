@@ -28,6 +28,7 @@ def sweep(
     *,
     scheduler: str | None = None,
     progress: bool | None = None,
+    trust_function: bool = False,
 ) -> Sweep:
     """Run each algorithm on each problem, and store each cell in `out` as soon as it is finished.
 
@@ -37,6 +38,8 @@ def sweep(
         out: A second call keeps the cells that are there, also if the plan has grown.
         scheduler: The address of a Dask scheduler, whose workers then run the cells.
         progress: Whether to draw a bar on standard error; by default, if that is a terminal.
+        trust_function: Keep stored cells although a part of your objective or algorithm, such as
+            a connection that it holds, cannot be identified.
 
     A cell that fails has an `error`, and is tried again by the next call.
     """
@@ -44,7 +47,7 @@ def sweep(
     with claimed(out) as path:
         with _writing(path):
             folder.begin(path, [cell for cell, _ in pairs])
-            cells = [upgraded(path, cell, task) for cell, task in pairs]
+            cells = upgraded(path, pairs, trust_function)
         # Two labels for the same work share one task.
         tasks = {c.name: task for c, (_, task) in zip(cells, pairs, strict=True) if not c.result}
         try:

@@ -1,0 +1,1 @@
+"""What jaxlo keeps on disk between processes."""

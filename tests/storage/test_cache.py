@@ -1,0 +1,165 @@
+"""The cache only ever saves time."""
+
+import dataclasses
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlo
+from jaxlo.algorithms import ILS
+from jaxlo.engine import layout, program
+from jaxlo.problems import Problem, from_function
+from jaxlo.storage import cache, setting
+from tests.support import outcome
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXLO_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def solve(monkeypatch):
+    """As a new process would. Also gives whether it traced, and whether it compiled."""
+    done = set()
+
+    def noting(owner, name):
+        inner = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, **k: done.add(name) or inner(*a, **k))
+
+    def run(problem, algorithm="ils"):
+        with monkeypatch.context() as patch:
+            patch.setattr(program, "_compile", program._compile.__wrapped__)
+            patch.setattr(layout, "_run_state", layout._run_state.__wrapped__)
+            done.clear()
+            result = jaxlo.solve(problem, algorithm, max_evaluations=40)
+        return result, "make_jaxpr" in done, "compile" in done
+
+    noting(jax, "make_jaxpr")
+    noting(jax.stages.Lowered, "compile")
+    return run
+
+
+class State(NamedTuple):
+    ledger: object
+
+
+@dataclasses.dataclass(frozen=True)
+class FromFile(jaxlo.algorithms.Algorithm):
+    path: object
+
+    def init(self, problem, key, ledger=None, initial=None, capacity=None):
+        return State(ledger)
+
+    def step(self, problem, state):
+        guess = jnp.arange(problem.size) < int(self.path.read_text())
+        return State(state.ledger.evaluate(problem, problem.pack(guess))[1])
+
+    def longest_step(self, problem):
+        return 1
+
+
+def test_a_stored_program_serves_other_constants_and_a_damaged_one_is_replaced(folder, solve):
+    def weighted(weights):
+        return from_function(lambda x: jnp.sum(weights * x), 3)
+
+    before = dict(jax.config.values)
+    first, *work = solve(weighted(np.array([1, -2, 4])))
+    assert work == [True, True] and jax.config.values == before
+    other, *work = solve(weighted(np.array([1, 2, 8])))
+    assert work == [False, False] and other.best_value[0] == 11
+    for entry in folder.iterdir():
+        entry.write_bytes(entry.read_bytes()[:-1])
+    for expected in (True, False):
+        again, _, compiled = solve(weighted(np.array([1, -2, 4])))
+        assert outcome(again) == outcome(first) and compiled == expected
+
+
+def test_the_users_own_code_is_never_stale(solve, tmp_path):
+    class Scaled(Problem):
+        def score(self, x):
+            return int(path.read_text()) * x.sum()
+
+    path = tmp_path / "number"
+    for number, is_new in ((2, True), (3, True), (2, False)):
+        path.write_text(str(number))
+        result, _, compiled = solve(Scaled(alphabet=[2] * 4), FromFile(path))
+        assert (result.best_value[0], compiled) == (number * number, is_new)
+
+
+def test_a_program_that_calls_python_is_not_stored(solve, tmp_path):
+    (tmp_path / "number").write_text("2")
+    value = jax.ShapeDtypeStruct((), np.int32)
+    for scale in (1, 5):
+        problem = from_function(lambda x, s=scale: jax.pure_callback(lambda: np.int32(s), value), 4)
+        result, _, compiled = solve(problem, FromFile(tmp_path / "number"))
+        assert result.best_value[0] == scale and compiled
+
+
+def test_jaxlos_code_names_a_program_only_while_it_is_what_runs(monkeypatch):
+    assert setting.own_source()
+    with monkeypatch.context() as patch:
+        patch.setattr(ILS, "perturb", lambda *_: None)
+        assert setting.own_source() is None
+    monkeypatch.setattr(jaxlo, "_IMPORTED_AT", 0)
+    assert setting.own_source() is None
+
+
+def test_other_flags_or_another_processor_are_another_setting(monkeypatch):
+    def now():
+        return setting.software(), setting.hardware(jax.devices()[0])
+
+    seen = {now()}
+    with jax.default_matmul_precision("bfloat16"):
+        seen.add(now())
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
+    seen.add(now())
+    monkeypatch.setattr(setting, "_processor", lambda: "older")
+    assert len(seen | {now()}) == 4
+
+
+def test_the_least_recently_used_entries_go_and_other_files_stay(folder, monkeypatch):
+    monkeypatch.setenv("JAXLO_CACHE_MB", "0.035")
+    noise = np.random.default_rng(0).bytes
+    for age, key in enumerate("abc"):
+        cache.write(key, noise(10_000))
+        os.utime(cache._path(key), (age, age))
+    (folder / "notes.txt").write_bytes(noise(50_000))
+    cache.read("a")
+    cache.write("d", noise(10_000))
+    cache.write("too large", noise(40_000))
+    assert [key for key in ("a", "b", "c", "d", "too large") if cache.read(key)] == ["a", "c", "d"]
+    assert (folder / "notes.txt").exists()
+
+
+def test_an_entry_of_another_key_or_that_others_could_change_is_not_read():
+    cache.write("a", b"program")
+    cache._path("b").write_bytes(cache._path("a").read_bytes())
+    assert (cache.read("a"), cache.read("b")) == (b"program", None)
+    cache._path("a").chmod(0o666)
+    assert cache.read("a") is None
+
+
+def test_writers_at_once_never_show_half_an_entry(folder):
+    def use(number):
+        cache.write("a", bytes([number]) * 100_000)
+        return cache.read("a")
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(len(set(found)) == 1 for found in pool.map(use, range(100)))
+    assert len(list(folder.iterdir())) == 1
+
+
+@pytest.mark.parametrize("place", ["off", "file/cache"])
+def test_without_a_usable_folder_nothing_is_written(tmp_path, monkeypatch, place):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("JAXLO_CACHE", place)
+    cache.write("a", b"program")
+    assert cache.read("a") is None and os.listdir(tmp_path) == ["file"]
