@@ -95,6 +95,11 @@ class Board:
         return len(self._queue)
 
     @property
+    def has_waves(self) -> bool:
+        """Whether some runs must wait for others to end."""
+        return self._waves > 1
+
+    @property
     def next_run(self) -> int:
         return self._queue[0]
 

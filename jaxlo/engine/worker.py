@@ -59,6 +59,7 @@ class Worker:
         board = self._board
         try:
             with jax.enable_x64(True), self.alarm:
+                self._warm_up()
                 while not (board.regrouping or board.abandoned):
                     board.wait_for_clock()
                     fresh = self._fill_lanes()
@@ -75,6 +76,23 @@ class Worker:
             self._give_back(self._untried)
         finally:
             self._state = self._problem = self._initial = None
+
+    def _warm_up(self) -> None:
+        """A first chunk copies the state, which may be large. The first run must not pay alone."""
+        job = self._job
+        has_shares = job.time_limit is not None and self._board.has_waves
+        if has_shares and devices.is_host(self._device) and not self._origins.parked:
+            self._restore({})
+            self._set_problem()
+            self._set_starts([])
+            self._call()
+
+    def _call(self) -> np.ndarray:
+        """int64 [lanes, fields]: the reports."""
+        self._state, reports = self.program(
+            self._problem, self._state, self.alarm.argument, self._initial
+        )
+        return np.asarray(reports).reshape(len(self._records), -1)
 
     def _busy(self) -> list[int]:
         return [lane for lane, record in enumerate(self._records) if record and not record.stop]
@@ -108,14 +126,18 @@ class Worker:
         if job.is_hosted:
             self._hosted = HostedRun(self._board, self._folder, self._record(0), found.get(0))
             self._problem = self._put(self._hosted.problem)
-        elif self._problem is None or len(job.problems) > 1:
-            instances = [job.problem(run) for run in self._runs]
-            self._problem = self._put(
-                instances[0] if self._layout.shared_problem else _stack(instances)
-            )
+        else:
+            self._set_problem()
         fresh = [lane for lane in taken if lane not in states]
         self._set_starts(fresh)
         return fresh
+
+    def _set_problem(self) -> None:
+        if self._problem is None or len(self._job.problems) > 1:
+            instances = [self._job.problem(run) for run in self._runs]
+            self._problem = self._put(
+                instances[0] if self._layout.shared_problem else _stack(instances)
+            )
 
     def _set_starts(self, fresh: list[int]) -> None:
         job, shape = self._job, self._layout.arguments()[3].shape
@@ -192,10 +214,7 @@ class Worker:
 
         self.alarm.set(min(time_left, self._pace.seconds))
         began = time.perf_counter()
-        self._state, outcome = self.program(
-            self._problem, self._state, self.alarm.argument, self._initial
-        )
-        rows = np.asarray(outcome).reshape(len(orders), -1)
+        rows = self._call()
         seconds = time.perf_counter() - began
         reports = self._layout.read_reports(rows, busy, self._state.ledger, self._device)
         self._untried = {}

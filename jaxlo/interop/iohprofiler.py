@@ -40,13 +40,18 @@ def from_ioh(problem: Any) -> Problem:
         host=True,
     )
     identity = digest_of([meta.name, meta.problem_id, meta.instance, lower])
-    return made.replace(name=meta.name, source_digest=identity, counts_calls=id(problem))
+    # Only in a suite do these tell a problem. A W-model or a wrapped function has more to it.
+    field = "source_digest" if _kinds(problem) & {"PBO", "GraphProblem"} else "former_digest"
+    return made.replace(name=meta.name, counts_calls=id(problem), **{field: identity})
+
+
+def _kinds(problem: Any) -> set[str]:
+    return {kind.__name__ for kind in type(problem).__mro__}
 
 
 def _true_optimum(problem: Any) -> float | None:
     """It cannot be tried out, for the object would count the call."""
-    meta, stated = problem.meta_data, float(problem.optimum.y)
-    kinds = {kind.__name__ for kind in type(problem).__mro__}
+    meta, stated, kinds = problem.meta_data, float(problem.optimum.y), _kinds(problem)
     if "PBO" in kinds:
         is_true = {
             "MIS": meta.instance == 1,  # ioh transforms the others' wrongly

@@ -101,6 +101,16 @@ def pbo(instance=1):
     return ioh.get_problem("IsingRing", instance, 16, ioh.ProblemClass.PBO)
 
 
+def test_ioh_problems_of_one_name_are_not_taken_for_one():
+    def wrapped(function):
+        return ioh.wrap_problem(function, "f", ioh.ProblemClass.INTEGER, dimension=8, lb=0, ub=1)
+
+    models = [ioh.problem.WModelOneMax(1, 8, 0, 0, neutrality, 0) for neutrality in (0, 2)]
+    for pair in (models, [wrapped(sum), wrapped(max)], [pbo(1), pbo(2)]):
+        assert len({from_ioh(problem).fingerprint() for problem in pair}) == 2
+    assert from_ioh(pbo()).fingerprint() == from_ioh(pbo()).fingerprint()
+
+
 def test_ioh_counts_what_jaxlo_counts():
     objects = [pbo(instance) for instance in (1, 2, 51)]
     result = jaxlo.solve(list(map(from_ioh, objects)), "ils", max_evaluations=10**4)
