@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -54,7 +55,11 @@ class Table:
         return cls({name: [row[place] for row in rows] for place, name in enumerate(header)})
 
     def markdown(self) -> str:
-        rows = [[re.sub(r"([|\\<])", r"\\\1", text) for text in row] for row in self._texts()]
+        return self._markdown("utf-8")
+
+    def _markdown(self, encoding: str) -> str:
+        escaped = ([re.sub(r"([|\\<])", r"\\\1", text) for text in row] for row in self._texts())
+        rows = [[_encodable(text, encoding) for text in row] for row in escaped]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows]
         lines.insert(1, f"|{'|'.join('-' * (width + 2) for width in widths)}|")
@@ -81,7 +86,8 @@ class Table:
         return {f"{stem}.{suffix}": text for suffix, text in texts.items()}
 
     def __str__(self) -> str:
-        return self.markdown()
+        """In the characters that standard output can show."""
+        return self._markdown(getattr(sys.stdout, "encoding", None) or "utf-8")
 
     def _repr_markdown_(self) -> str:
         return self.markdown()
@@ -89,6 +95,12 @@ class Table:
     def _texts(self) -> list[list[str]]:
         rows = (self.columns, *zip(*self.columns.values(), strict=True))
         return [list(map(_shown, row)) for row in rows]
+
+
+def _encodable(text: str, encoding: str) -> str:
+    if not "∞".encode(encoding, "ignore"):
+        text = text.replace("∞", "inf")
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _shown(value: Any) -> str:

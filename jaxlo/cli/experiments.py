@@ -63,6 +63,9 @@ def plot(
         ),
     ],
     out: Annotated[Path, Option(metavar="FILE", help="A PNG, PDF or SVG file.")],
+    file_format: options.Format = None,
+    capacity: options.Capacity = None,
+    instance: options.Instance = None,
 ) -> None:
     """Draw stored results, or a problem's linkage or hops."""
     check_choice("plot", kind, _KINDS)
@@ -72,7 +75,12 @@ def plot(
     if kind in ("linkage", "hops"):
         if len(sources) > 1:
             raise InputError(f"{kind} takes one problem")
-        figure = _drawn_problem(kind, jaxlo.load(sources[0]))
+        problem = jaxlo.load(
+            sources[0], file_format, capacity=capacity, instance=inputs.one_instance(instance)
+        )
+        figure = _drawn_problem(kind, problem)
+    elif (file_format, capacity, instance) != (None, None, None):
+        raise InputError(f"{kind} draws results, so it takes no format, capacity or instance")
     else:
         figure = _as_sweep(list(map(Path, sources))).plot(kind)
     plots.save(figure, out)

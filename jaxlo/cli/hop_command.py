@@ -28,6 +28,7 @@ def hops(
     maximize: options.Maximize = None,
     file_format: options.Format = None,
     capacity: options.Capacity = None,
+    instance: options.Instance = None,
     size: options.Size = None,
     alphabet: options.Alphabet = None,
     host: options.Host = False,
@@ -44,19 +45,19 @@ def hops(
 
     if plot:
         plots.check_drawable(plot)
-    instance = inputs.load(
-        problem, file_format, capacity, maximize, size, alphabet=alphabet, host=host, batch=batch
-    )
+    for_function = {"alphabet": alphabet, "host": host, "batch": batch}
+    picked = inputs.one_instance(instance)
+    (loaded,) = inputs.load(problem, file_format, capacity, picked, maximize, size, **for_function)
     limits = {"seed": seed, "time_limit": time_limit}
     algorithm, result, report = traced_run(
-        instance, algorithm, settings, max_evaluations, target, **limits
+        loaded, algorithm, settings, max_evaluations, target, **limits
     )
     if as_json:
-        print(hop_output.report_json(instance, algorithm, report))
+        print(hop_output.report_json(loaded, algorithm, report))
     else:
-        print(hop_output.report_summary(instance, algorithm, result, report))
+        print(hop_output.report_summary(loaded, algorithm, result, report))
     if plot:
-        plots.save(plots.plot_hops(report.hops, f"{instance.name}, {algorithm}"), plot)
+        plots.save(plots.plot_hops(report.hops, f"{loaded.name}, {algorithm}"), plot)
     if "interrupted" in result.stop:
         raise typer.Exit(130)
 

@@ -8,14 +8,24 @@ import jaxlo
 from jaxlo.errors import InputError
 
 
+def one_instance(text: str | None) -> Any:
+    from jaxlo.formats.specs import parse_value
+
+    if text == "all":
+        raise InputError("only solve takes all instances; give the number of one")
+    return None if text is None else parse_value(text)
+
+
 def load(
     problem: str,
     file_format: str | None,
     capacity: float | None,
+    instance: Any,
     maximize: bool | None,
     size: int | None,
     **for_function: Any,
-) -> Any:
+) -> list[Any]:
+    """One problem, unless `instance` is "all"."""
     from jaxlo.formats.script import from_script, is_script
 
     given = {
@@ -24,17 +34,18 @@ def load(
         if value is not None and value is not False
     }
     if is_script(problem):
-        if file_format is not None or capacity is not None:
-            raise InputError("only an instance file has a format or a capacity")
+        if (file_format, capacity, instance) != (None, None, None):
+            raise InputError("only an instance file has a format, a capacity or instances")
         with contextlib.redirect_stdout(sys.stderr):
-            instance = from_script(problem, size, **given)
+            found: Any = from_script(problem, size, **given)
     elif given or size is not None:
         raise InputError(
             f"--{next(iter(given), 'size')} is for a function, as in model.py:objective"
         )
     else:
-        instance = jaxlo.load(problem, file_format, capacity=capacity)
-    return instance if maximize is None else instance.toward("max" if maximize else "min")
+        found = jaxlo.load(problem, file_format, capacity=capacity, instance=instance)
+    problems = found if instance == "all" else [found]
+    return [p if maximize is None else p.toward("max" if maximize else "min") for p in problems]
 
 
 def choose(name: str, settings: list[str] | None) -> tuple[str, Any]:

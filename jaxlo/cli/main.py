@@ -2,7 +2,6 @@
 
 import contextlib
 import gc
-import logging
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -10,7 +9,7 @@ from typing import Annotated
 import typer
 
 import jaxlo
-from jaxlo.cli import check_device, experiments, hop_command, inputs, options
+from jaxlo.cli import check_device, console, experiments, hop_command, inputs, options
 from jaxlo.errors import InputError
 
 app = typer.Typer(
@@ -50,6 +49,10 @@ def solve(
     maximize: options.Maximize = None,
     file_format: options.Format = None,
     capacity: options.Capacity = None,
+    instance: Annotated[
+        str | None,
+        typer.Option(metavar="N|all", help="Of a file with several: one, from 1, or each in turn."),
+    ] = None,
     size: options.Size = None,
     alphabet: options.Alphabet = None,
     host: options.Host = False,
@@ -79,35 +82,36 @@ def solve(
     """Optimise a problem. Ctrl-C prints what has been found."""
     from jaxlo.cli import output
 
-    instance = inputs.load(
-        problem, file_format, capacity, maximize, size, alphabet=alphabet, host=host, batch=batch
-    )
+    for_function = {"alphabet": alphabet, "host": host, "batch": batch}
+    picked = instance if instance == "all" else inputs.one_instance(instance)
+    problems = inputs.load(problem, file_format, capacity, picked, maximize, size, **for_function)
     algorithm, chosen = inputs.choose(algorithm, settings)
-    shown = output.result_json if as_json else output.result_summary
-    try:
-        result = inputs.search(
-            instance,
-            chosen,
-            max_evaluations,
-            target,
-            runs=runs,
-            seed=seed,
-            time_limit=time_limit,
-            initial=initial,
-            mode=mode,
-            out=out,
-            resume=resume,
-            checkpoint_seconds=checkpoint_seconds,
-            trust_function=trust_function,
-        )
-    except BaseException as error:
-        if found := getattr(error, "jaxlo_result", None):
-            print(shown(instance, algorithm, found))
-            error.__notes__.pop()  # it is advice for Python
-        raise
-    print(shown(instance, algorithm, result))
-    if "interrupted" in result.stop:
-        raise typer.Exit(130)
+    with output.Results(algorithm, as_json, are_several=instance == "all") as results:
+        for number, one in enumerate(problems, 1):
+            try:
+                result = inputs.search(
+                    one,
+                    chosen,
+                    max_evaluations,
+                    target,
+                    runs=runs,
+                    seed=seed,
+                    time_limit=time_limit,
+                    initial=initial,
+                    mode=mode,
+                    out=out / f"instance-{number}" if out and instance == "all" else out,
+                    resume=resume,
+                    checkpoint_seconds=checkpoint_seconds,
+                    trust_function=trust_function,
+                )
+            except BaseException as error:
+                if found := getattr(error, "jaxlo_result", None):
+                    results.show(one, found)
+                    error.__notes__.pop()  # it is advice for Python
+                raise
+            results.show(one, result)
+            if "interrupted" in result.stop:
+                raise typer.Exit(130)
 
 
 @app.command()
@@ -122,6 +126,7 @@ def evaluate(
     ],
     file_format: options.Format = None,
     capacity: options.Capacity = None,
+    instance: options.Instance = None,
     size: options.Size = None,
     alphabet: options.Alphabet = None,
     host: options.Host = False,
@@ -132,12 +137,12 @@ def evaluate(
     from jaxlo.cli import output
     from jaxlo.formats.solutions import values_in
 
-    instance = inputs.load(
-        problem, file_format, capacity, None, size, alphabet=alphabet, host=host, batch=batch
-    )
+    for_function = {"alphabet": alphabet, "host": host, "batch": batch}
+    picked = inputs.one_instance(instance)
+    (loaded,) = inputs.load(problem, file_format, capacity, picked, None, size, **for_function)
     with contextlib.redirect_stdout(sys.stderr):
-        values = values_in(solution_file, instance)
-    print(output.values_json(instance, values) if as_json else output.values_summary(values))
+        values = values_in(solution_file, loaded)
+    print(output.values_json(loaded, values) if as_json else output.values_summary(values))
 
 
 app.command()(hop_command.hops)
@@ -157,9 +162,7 @@ def list_names(as_json: options.Json = False) -> None:
 def main() -> None:
     # Importing and tracing make many lasting objects, and collecting among them takes a second.
     gc.set_threshold(1_000_000)
-    notices, handler = logging.getLogger("jaxlo"), logging.StreamHandler(sys.stderr)
-    notices.handlers, notices.propagate = [handler], False
-    notices.setLevel(logging.INFO)
+    console.prepare()
     try:
         app(prog_name="jaxlo")
     except InputError as error:

@@ -17,6 +17,9 @@ Format = Annotated[
 Capacity = Annotated[
     float | None, Option(metavar="C", help="For the links of an SNDlib file that have none.")
 ]
+Instance = Annotated[
+    str | None, Option(metavar="N", help="Of a file with several instances: which, from 1.")
+]
 Size = Annotated[int | None, Option(metavar="N", help="The number of genes of a function.")]
 Alphabet = Annotated[int | None, Option(metavar="K", help="A function's genes are 0 to K - 1.")]
 Host = Annotated[bool, Option("--host", help="The function is plain Python, not jax.numpy.")]

@@ -5,7 +5,7 @@ import json
 import math
 import textwrap
 from collections import Counter
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,6 +18,27 @@ from jaxlo.formats.specs import GENERATORS, usage
 from jaxlo.problems.base import Problem
 
 _LONGEST_SHOWN = 100  # genes
+
+
+class Results:
+    """Prints each result as it comes. As JSON, several make one object at the end."""
+
+    def __init__(self, algorithm: str, as_json: bool, are_several: bool) -> None:
+        self.algorithm, self.as_json, self.is_held = algorithm, as_json, as_json and are_several
+        self.texts: list[str] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def show(self, problem: Problem, result: Result) -> None:
+        text = (result_json if self.as_json else result_summary)(problem, self.algorithm, result)
+        if not self.is_held:
+            print("\n" * bool(self.texts) + text, flush=True)
+        self.texts.append(text)
+
+    def __exit__(self, *_: object) -> None:
+        if self.is_held and self.texts:
+            print(f'{{"instances": [{", ".join(self.texts)}]}}')
 
 
 def result_json(problem: Problem, algorithm: str, result: Result) -> str:
@@ -100,7 +121,7 @@ def catalogue() -> str:
             {kind: names for kind, names in settings.items() if names}, wrap=True
         ),
         "Problems (each also takes shuffle=SEED)": "\n".join(map(usage, GENERATORS)),
-        "File formats": " ".join(READERS),
+        "File formats": textwrap.fill(" ".join(READERS), 76, break_on_hyphens=False),
     }
     return "\n\n".join(
         f"{title}\n{textwrap.indent(body, '  ')}" for title, body in sections.items()

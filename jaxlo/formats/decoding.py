@@ -2,10 +2,11 @@
 
 import codecs
 import gzip
+import io
 import lzma
 import zlib
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from jaxlo.errors import FileError
 
@@ -13,6 +14,7 @@ MOST_BYTES = 2**31
 _MOST_EXPANSION = 500  # instance files shrink by about 3 to 20 times
 _ALWAYS_EXPANDED = 2**24
 _PIECE = 2**20
+_SIP = 2**13
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -21,17 +23,50 @@ _MARKS = (
 )
 
 
+class _Metered(io.RawIOBase):
+    """Counts the packed bytes, and gives them in sips so that those read ahead count little."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.used = file, 0
+
+    def read(self, size: int = -1) -> bytes:
+        data = self.file.read(min(size, _SIP))
+        self.used += len(data)
+        return data
+
+
 def read_text(path: Path) -> str:
     """Bytes that are not UTF-8 become U+FFFD: harmless in a comment, and refused in data."""
+    return _decoded(path, "utf-8")[0]
+
+
+def read_any_text(path: Path) -> tuple[str, bool]:
+    """Lines that are not UTF-8 are taken for Windows-1252. Also says whether there were any."""
+    return _decoded(path, "cp1252")
+
+
+def _decoded(path: Path, otherwise: str) -> tuple[str, bool]:
     data = _read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2] and data[:2] != b"\0\0":
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding or "utf-8", errors="replace")
+    try:
+        text, is_legacy = data.decode(encoding, "replace") if encoding else data.decode(), False
+    except UnicodeDecodeError:
+        lines = data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
+        text, is_legacy = "".join(_line(line, otherwise) for line in lines), True
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise FileError(f"{path}, line {line}: a zero byte; the file is damaged, or is not text")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return text, is_legacy
+
+
+def _line(line: bytes, otherwise: str) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode(otherwise, "replace")
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -39,8 +74,9 @@ def _read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             magic = file.peek(6)[:6]
             if magic.startswith((b"\x1f\x8b", b"\xfd7zXZ\0")):
-                with gzip.open(file) if magic[0] == 0x1F else lzma.open(file) as expanded:
-                    return _read_expanded(path, expanded, file)  # type: ignore[arg-type]
+                packed: Any = _Metered(file)
+                with (gzip.open if magic[0] == 0x1F else lzma.open)(packed) as expanded:
+                    return _read_expanded(path, expanded, packed)  # type: ignore[arg-type]
             if path.stat().st_size > MOST_BYTES:
                 raise FileError(f"{path}: the file is larger than 2 GiB, the limit")
             return _read_expanded(path, file, None)
@@ -50,13 +86,13 @@ def _read_bytes(path: Path) -> bytes:
         raise FileError(f"{path}: cannot be read: {error.strerror}") from error
 
 
-def _read_expanded(path: Path, file: IO[bytes], packed: IO[bytes] | None) -> bytes:
+def _read_expanded(path: Path, file: IO[bytes], packed: _Metered | None) -> bytes:
     """The expansion is watched as it goes, so a bomb is refused after a few megabytes."""
     pieces, total = [], 0
     while piece := file.read(_PIECE):
         pieces.append(piece)
         total += len(piece)
-        used = packed.tell() if packed and packed.seekable() else total
+        used = packed.used if packed else total
         if total > min(MOST_BYTES, _ALWAYS_EXPANDED + _MOST_EXPANSION * used):
             raise FileError(
                 f"{path}: expands past the limits, 2 GiB or {_MOST_EXPANSION} times its size"

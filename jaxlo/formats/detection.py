@@ -1,160 +1,130 @@
-"""Which format a file is in. The content decides, and the extension breaks ties."""
+"""The formats, and which one a file is in. Each reader says how sure it is, and the surest wins."""
 
-import itertools
+import functools
 import logging
-import re
-from collections.abc import Collection
+from collections.abc import Callable
+from typing import NamedTuple
 
-from jaxlo.formats.dimacs import dimacs_rows
-from jaxlo.formats.sndlib import is_sndlib
-from jaxlo.formats.source import MOST_TITLE_LINES, Row, Source, is_number
+from jaxlo.formats import (
+    dimacs,
+    edges,
+    graphs,
+    knapsack,
+    libraries,
+    matrices,
+    nk,
+    qubos,
+    routing,
+    sndlib,
+)
+from jaxlo.formats.entries import Instances
+from jaxlo.formats.evidence import Claim, Outline, Sure
+from jaxlo.formats.source import Source
+from jaxlo.problems.base import Problem
 
-_EDGE_LISTS = {".edges", ".edgelist", ".el"}
-_SPREADSHEETS = {".csv", ".tsv"}
-_HEAD = 40
-_TWO_CELLS = re.compile(r"\S[\s,;]+\S")
+
+class Format(NamedTuple):
+    read: Callable[[Source], Problem | Instances]
+    claim: Callable[[Outline], Claim | None] = lambda _: None  # such a format is declared, or named
+    suffixes: str = ""
+
+
+FORMATS = {
+    "maxcut": Format(graphs.read_maxcut, graphs.claim_maxcut, ".mc .maxcut .rud .rudy .gset"),
+    "edges": Format(edges.read_edges, edges.claim_edges, ".edges .edgelist .el"),
+    "edges-summed": Format(functools.partial(edges.read_edges, repeats="summed")),
+    "edges-once": Format(functools.partial(edges.read_edges, repeats="once")),
+    "dimacs": Format(dimacs.read_dimacs),
+    "mtx": Format(matrices.read_mtx, matrices.claim_mtx, ".mtx"),
+    "adjacency": Format(matrices.read_adjacency, matrices.claim_adjacency),
+    "nk": Format(nk.read_nk, nk.claim_nk, ".nk"),
+    "ising": Format(graphs.read_ising, graphs.claim_ising),
+    "cnf": Format(dimacs.read_cnf, dimacs.claim_cnf, ".cnf"),
+    "wcnf": Format(dimacs.read_wcnf, dimacs.claim_wcnf, ".wcnf"),
+    "sparse": Format(graphs.read_sparse, graphs.claim_sparse, ".sparse .qubo .bq .bqp .coo"),
+    "qubo": Format(qubos.read_qubo, qubos.claim_qubo, ".qubo .coo .bq"),
+    "matrix": Format(matrices.read_matrix, matrices.claim_matrix, ".qubo"),
+    "bqp": Format(libraries.read_bqp, libraries.claim_bqp),
+    "coo": Format(qubos.read_coo),
+    "spins": Format(qubos.read_spins, qubos.claim_spins, ".coo .ising"),
+    "knapsack": Format(knapsack.read_knapsack, knapsack.claim_knapsack, ".kp"),
+    "pisinger": Format(libraries.read_pisinger, libraries.claim_pisinger),
+    "routing": Format(routing.read_routing, routing.claim_routing),
+    "sndlib": Format(sndlib.read_sndlib),
+}
+
+_GRAPHS = ("maxcut", "edges", "edges-summed", "edges-once")
+# The formats that a file can declare, and the reader for each other name that suits such a file.
+_ALSO_NAMED: dict[str, dict[str, str]] = {
+    "dimacs": dict.fromkeys(_GRAPHS[:2], "dimacs"),
+    "mtx": dict.fromkeys((*_GRAPHS[:2], "adjacency"), "mtx")
+    | dict.fromkeys(("qubo", "sparse", "matrix"), "matrix"),
+    "coo": {"qubo": "coo", "spins": "coo"} | {name: name for name in _GRAPHS},
+    **{name: {} for name in ("cnf", "wcnf", "qubo", "sndlib")},
+}
+_HOW = "with --format, or format= in Python"
 
 _log = logging.getLogger("jaxlo")
 
 
-def detect(source: Source, formats: Collection[str]) -> str:
-    suffixes = {suffix.lower() for suffix in source.path.suffixes}
-    if is_sndlib(source):
-        return "sndlib"
-    if {".con", ".lfl"} & suffixes:
+def detect(source: Source) -> tuple[str, str]:
+    """The format, and advice to add if its reader refuses the file."""
+    outline = Outline(source)
+    if {".con", ".lfl"} & outline.suffixes:
         raise source.error(None, "a routing problem is given by its .net file")
-    top = list(itertools.islice(source.rows(), _HEAD))
-    if not top:
+    if not outline.top:
         raise source.error(None, "the file holds no numbers")
-    if top[0].cells[0].lower() == "%%matrixmarket":
-        return "mtx"
-    if "\nn\nc\nz\n" in "".join(f"\n{row.cells[0]}" for row in top[:7]):
-        return "pisinger"
-    first = next(dimacs_rows(source), None)
-    if first and first.cells[0].lower() == "p" and len(first.cells) > 3:
-        if first.cells[1] in ("edge", "col"):
-            return "dimacs"
-        if (kind := first.cells[1].lower()) not in formats:
-            raise source.error(
-                first.line, f"the format {kind!r} is not one of {', '.join(formats)}"
-            )
-        return kind
-    if _EDGE_LISTS & suffixes:
-        return "edges"
-    if first and _are_clauses(source, ".wcnf" in suffixes):
-        return "wcnf"
-    head = list(itertools.islice(source.data_rows(), _HEAD))
-    widths = [source.width(row) for row in head]
-    if widths[:1] and widths[0] <= 2 and all(map(is_number, head[0].cells[: widths[0]])):
-        if kind := _with_header(source, head, widths, suffixes) or "":
-            return kind
-    elif widths[:1] == [3] and _may_be_header(source, head[0]):
-        raise _ambiguous(source, head[0], "a header of three numbers, which no format has")
-    whole_lines = source.text.split("\n", top[-1].line)  # a label may hold a comment's mark
-    filled = [row for row in top if whole_lines[row.line - 1].strip(' \t,;"')] or top
-    body = filled[MOST_TITLE_LINES:] or filled[-1:]
-    if all(_TWO_CELLS.search(whole_lines[row.line - 1]) for row in body):
-        return _ending(source)[1:] if _ending(source) in (".qubo", ".sparse") else "edges"
-    raise source.error(
-        top[0].line, f"this is not how any known format begins; name one of {', '.join(formats)}"
-    )
-
-
-def _ending(source: Source) -> str:
-    """The last suffix that is not a compression's."""
-    suffixes = (suffix.lower() for suffix in reversed(source.path.suffixes))
-    return next((suffix for suffix in suffixes if suffix not in (".gz", ".xz")), "")
-
-
-def _are_clauses(source: Source, is_named_so: bool) -> bool:
-    """A WCNF file of the kind that has no header."""
-    rows = list(itertools.islice(dimacs_rows(source), _HEAD))
-    ended = [row for row in rows if row.cells[source.width(row) - 1] == "0"]
-    if is_named_so or not all(row.cells[0] == "h" or is_number(row.cells[0]) for row in rows):
-        return is_named_so
-    is_long = len(ended) == len(rows) and max(map(source.width, rows)) > 3
-    return is_long or any(row.cells[0] == "h" and is_number(row.cells[1]) for row in ended)
-
-
-def _with_header(
-    source: Source, head: list[Row], widths: list[int], suffixes: set[str]
-) -> str | None:
-    """The formats that begin with one or two numbers on a line."""
-    if widths[0] == 1:
-        if widths[1:2] != [1]:
-            return "bqp" if widths[1:3] == [2, 3] else None
-        return {1: "routing", 2: "knapsack"}.get(sum(widths[2:3]), "ising")
-    if widths[1:2] == [1]:
-        return "ising"
-    if widths[2:3] == [2] and _is_table(source, head, widths):
-        return "nk"
-    if widths[1:2] == [2]:
-        return (
-            _of_pairs(source, head[0], suffixes) if all(map(is_number, head[1].cells[:2])) else None
+    if (declared := _declared(outline)) in _ALSO_NAMED:
+        return declared, ""
+    if declared and outline.dimacs_start:
+        raise source.error(
+            outline.dimacs_start.line,
+            f"the format {declared!r} is not one of {', '.join(_ALSO_NAMED)}",
         )
-    if ".sparse" in suffixes:
-        return "sparse"
-    if _ending(source) == ".qubo":
-        _log.info("%s has the header 'n m', so it is read in the format sparse.", source.path)
-        return "sparse"
-    for row in source.data_rows():
-        if len(row.cells) == 3 and row.cells[0] == row.cells[1]:
-            _log.info(
-                "%s has a diagonal entry on line %d, so it is read as a QUBO, to be minimised. If "
-                "it is a graph with a self-loop, name the format maxcut.",
-                *(source.path, row.line),
-            )
-            return "sparse"
-    return "maxcut"
-
-
-def _is_table(source: Source, head: list[Row], widths: list[int]) -> bool:
-    """Whether k and k genes, and then k bits, follow the header."""
-    k, pattern = head[1].cells[0], head[2].cells[0]
-    is_table = set(pattern) <= {"0", "1"} and str(len(pattern)) == k == str(widths[1] - 1)
-    # With k = 1 all lines are pairs, as in an edge list; the other entry must follow.
-    is_plain = k != "1" or len(head) == 3 or f'\n"{pattern}"' in source.text
-    return is_table and (is_plain or {pattern, head[3].cells[0]} == {"0", "1"})
-
-
-def _of_pairs(source: Source, header: Row, suffixes: set[str]) -> str:
-    """Lines of two numbers are a knapsack, a graph without weights, or an edge list."""
-    first, second = (float(cell.replace(",", ".")) for cell in header.cells[:2])
-    pairs = [row for row in source.data_rows() if source.width(row) == 2][1:]
-    is_knapsack = len(pairs) == first or ".kp" in suffixes
-    is_graph = len(pairs) == second and _largest(pairs) <= first
-    has_names = any(row.line < header.line and len(row.cells) == 2 for row in source.rows())
-    if is_knapsack and (is_graph or _SPREADSHEETS & suffixes):
-        raise _ambiguous(source, header, "a knapsack's size and capacity", "knapsack or ")
-    if is_graph and _SPREADSHEETS & suffixes:
-        raise _ambiguous(source, header, "the numbers of vertices and edges", "maxcut or ")
-    if is_knapsack or is_graph:
-        return "knapsack" if is_knapsack else "maxcut"
-    if first <= 1 or _SPREADSHEETS & suffixes or (has_names and first < len(pairs)):
-        return "edges"
-    raise source.error(
-        header.line,
-        f"this announces {header.cells[0]} items of a knapsack, or {header.cells[1]} edges, but "
-        f"{len(pairs)} pairs follow; if it is an edge itself, name the format edges",
+    line = (outline.head or outline.top)[0].line
+    claims = {name: claim for name, one in FORMATS.items() if (claim := one.claim(outline))}
+    if not claims:
+        raise source.error(
+            outline.top[0].line,
+            f"this is not how any known format begins; name one of {', '.join(FORMATS)}",
+        )
+    ranks = {name: _rank(outline, name, claim) for name, claim in claims.items()}
+    best = [name for name in claims if ranks[name] == max(ranks.values())]
+    sure, is_named = ranks[best[0]]
+    if len(best) > 1 and sure > Sure.FLAWED:
+        readings = " or ".join(claims[name].reading for name in best)
+        raise source.error(
+            line, f"this could be {readings}; name the format {' or '.join(best)} {_HOW}"
+        )
+    if claims[best[0]].notice and not is_named:
+        _log.info("%s %s", source.path, claims[best[0]].notice)
+    has_rival = (
+        best[0] != "edges" and sure <= Sure.LIKELY and ranks.get("edges", (0,))[0] > Sure.FLAWED
     )
+    return best[0], f". If it is an edge list, name the format edges {_HOW}" * has_rival
 
 
-def _may_be_header(source: Source, first: Row) -> bool:
-    """Whether a row of three counts the vertices and the rows below it."""
-    if not all(cell.isascii() and cell.isdigit() and len(cell) < 20 for cell in first.cells[:3]):
-        return False
-    size, second, third = map(int, first.cells[:3])
-    rest = list(source.data_rows())[1:]
-    counts = (second, third) if size == second else (second,)
-    return len(rest) in counts and len(rest) > MOST_TITLE_LINES and _largest(rest) <= size
+def confirm(source: Source, named: str) -> str:
+    """The reader for a format that the user names. A file's own word on its format still holds."""
+    declared = _declared(Outline(source))
+    if declared not in _ALSO_NAMED or declared == named:
+        return named
+    if named not in _ALSO_NAMED[declared]:
+        raise source.error(None, f"it says that its format is {declared}, so it is not {named}")
+    return _ALSO_NAMED[declared][named]
 
 
-def _largest(rows: list[Row]) -> float:
-    cells = (cell.replace(",", ".") for row in rows for cell in row.cells[:2])
-    return max((float(cell) if is_number(cell) else float("inf") for cell in cells), default=0)
+def _declared(outline: Outline) -> str | None:
+    """The format that the file itself names."""
+    if sndlib.is_sndlib(outline.source):
+        return "sndlib"
+    if matrices.market_banner(outline.source):
+        return "mtx"
+    named = outline.dimacs_start and dimacs.declared_format(outline.dimacs_start)
+    return named or ("coo" if qubos.declared_vartype(outline.source) else None)
 
 
-def _ambiguous(source: Source, row: Row, meaning: str, other: str = "") -> Exception:
-    return source.error(
-        row.line, f"this could be an edge, or {meaning}; name the format {other}edges"
-    )
+def _rank(outline: Outline, name: str, claim: Claim) -> tuple[Sure, bool]:
+    """A suffix makes a possible reading likely, and breaks ties."""
+    is_named = bool(outline.suffixes & set(FORMATS[name].suffixes.split()))
+    return Sure.LIKELY if is_named and claim.sure == Sure.POSSIBLE else claim.sure, is_named

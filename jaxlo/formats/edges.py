@@ -3,146 +3,167 @@
 import ast
 import logging
 import re
-from collections import Counter
 from unicodedata import normalize
 
 import numpy as np
 
-from jaxlo.formats.graphs import refuse_repeats
-from jaxlo.formats.source import MOST_TITLE_LINES, Row, Source, is_number, number_array, shown
-from jaxlo.formats.spreadsheet import table_rows
-from jaxlo.problems.base import Problem
-from jaxlo.problems.pairwise import maxcut
-
-_END_NAMES = (
-    ("source", "target"),
-    ("from", "to"),
-    ("src", "dst"),
-    ("source", "destination"),
-    ("node1", "node2"),
-    ("vertex1", "vertex2"),
-    ("start", "end"),
-    ("tail", "head"),
-    ("u", "v"),
-    ("i", "j"),
+from jaxlo.formats.cells import Cells, Table
+from jaxlo.formats.columns import Layout, end_columns, layout_of
+from jaxlo.formats.entries import (
+    Instances,
+    each_once,
+    earlier_places,
+    graph,
+    refuse_repeats,
+    warn_of_loops,
 )
+from jaxlo.formats.evidence import Claim, Outline, Sure
+from jaxlo.formats.source import MOST_TITLE_LINES, Source, completed, shown
+from jaxlo.formats.spreadsheet import Spreadsheet, spreadsheet
+
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})([.,]0+)?")
 _MISSING = ("", "nan", "#n/a")
+_TWO_CELLS = re.compile(r"\S[\s,;|]+\S")
+_LONE_WEIGHT = "{'weight': "
+_LONGEST_ATTRIBUTES = 10**5
 
 _log = logging.getLogger("jaxlo")
 
 
-def read_edges(source: Source) -> Problem:
-    """Genes are the nodes in the order in which they first appear, or numbers in their order."""
-    rows = table_rows(source)
-    if not rows:
+def claim_edges(outline: Outline) -> Claim | None:
+    sure = _how_like_edges(outline)
+    return Claim(sure, "an edge list") if sure else None
+
+
+def _how_like_edges(outline: Outline) -> Sure | None:
+    top, head, widths = outline.top, outline.head, outline.widths
+    lines = outline.source.text[: 2**20].split("\n", top[-1].line)  # a label may hold # or //
+    shown_lines = [lines[row.line - 1] for row in top if row.line < len(lines) + 1]
+    filled = [line for line in shown_lines if line.strip(' \t,;"')]
+    if not all(map(_TWO_CELLS.search, filled[MOST_TITLE_LINES:] or filled[-1:])):
+        return None
+    if not head or not outline.is_numeric(head[0]):
+        return Sure.POSSIBLE
+    has_counts = widths[0] == 2 and all(len(row.cells) > 2 for row in head[1:])
+    if widths[0] == 1 or (has_counts and len(head) > 1):
+        return Sure.FLAWED
+    above = [row for row in top if row.line < head[0].line][-1:]
+    if above and end_columns(above[0]) and above[0].cells[:2] != ["i", "j"]:
+        return Sure.DISTINCT
+    if widths[0] > 3:
+        return Sure.FLAWED
+    if widths[0] == 3 or set(widths) != {2} or outline.pairs is None or outline.nodes is None:
+        return Sure.POSSIBLE
+    # Two numbers that count the nodes and the other rows are hardly nodes themselves.
+    (size, count), others = outline.pairs[0], outline.pairs[1:]
+    is_header = count == len(others) and others.max(initial=0) <= size
+    if is_header and not count:
+        return Sure.FLAWED
+    if is_header and count < size:  # as the first edge of a tree may do by chance
+        is_header = not (outline.is_gapless and outline.is_connected)
+    is_likely = outline.is_spreadsheet or (not is_header and outline.is_graph)
+    return Sure.LIKELY if is_likely else Sure.POSSIBLE
+
+
+def read_edges(source: Source, repeats: str | None = None) -> Instances:
+    """Genes are the nodes in the order in which they first appear, or numbers in their order.
+
+    `repeats` says what a pair that comes again means: "summed" or "once".
+    """
+    sheet = spreadsheet(source)
+    if not len(sheet.table):
         raise source.error(None, "the file holds no edges")
-    columns, width, start = _layout(source, rows)
-    rows, what = rows[start:], "two nodes" + " and a weight" * (len(columns) == 3)
-    names: dict[str, int] = {}  # numbered as they appear
-    known: dict[str, int | float] = {}
-    numbers, weights, last = [], [], max(columns)
-    for line, cells in rows:
-        if not last < len(cells) <= width:
-            raise source.error(line, f"expected {what}, but found {shown(' '.join(cells))}")
-        for name in (cells[columns[0]], cells[columns[1]]):
-            if (number := names.get(name)) is None:
-                _check_label(source, line, name)
-                number = names[name] = len(names)
-            numbers.append(number)
-        if (cell := cells[columns[2]] if len(columns) == 3 else "1") not in known:
-            known[cell] = _weight(source, line, cell)
-        weights.append(known[cell])
-    labels = _labels(source, list(names))
-    nodes = list(dict.fromkeys(labels.values()))
-    if isinstance(nodes[0], int):
-        nodes.sort()
-    genes = {node: gene for gene, node in enumerate(nodes)}
-    ends = np.array([genes[labels[name]] for name in names])[numbers].reshape(-1, 2)
-    refuse_repeats(source, ends, [row.line for row in rows])
-    if len(loops := np.flatnonzero(ends[:, 0] == ends[:, 1])):
-        _log.warning(
-            "%s is read as a graph to cut, so its self-loop on line %d never counts. If it is a "
-            "QUBO, name the format qubo.",
-            *(source.path, rows[loops[0]].line),
-        )
-    return maxcut(ends, number_array(weights), n=len(nodes)).replace(labels=tuple(nodes))
+    layout = layout_of(source, sheet)
+    table = sheet.table[layout.start :]
+    weights, has_attributes = _read_weights(source, table, layout)
+    firsts, numbers = table.columns(*layout.ends).distinct()
+    names = firsts.texts()
+    _check_labels(source, firsts, names)
+    _refuse_lookalikes(source, sheet, names)
+    nodes, genes = _nodes(source, names)
+    ends = genes[numbers].reshape(-1, 2)
+    warn_of_loops(source, table.line, ends, "qubo")
+    if repeats == "once":
+        ends, weights = each_once(source, table.line, ends, weights)
+    elif repeats is None and not has_attributes:
+        advice = "name the format edges-summed if each line counts, or edges-once if each pair does"
+        refuse_repeats(source, table, ends, advice + ", with --format")
+    elif repeats is None and earlier_places(ends) is not None:
+        _log.info("%s is a directed graph or a multigraph, and each line counts.", source.path)
+    return graph(nodes, ends, weights)
 
 
-def _layout(source: Source, rows: list[Row]) -> tuple[list[int], int, int]:
-    """The columns of the two ends and any weight, the most cells in a row, and the first edge."""
-    head, later = rows[: MOST_TITLE_LINES + 1], rows[MOST_TITLE_LINES + 1 :]
-    doubtful = {cell for row in head for cell in row.cells}
-    labels = Counter(cell for row in rows for cell in row.cells[:2] if cell in doubtful)
-    for start, row in enumerate(head, 1):
-        names = [re.sub(r"[\W_]", "", cell.lower()) for cell in row.cells]
-        pair = next((pair for pair in _END_NAMES if set(pair) <= set(names)), None)
-        is_header = all(labels[cell] <= 1 and not is_number(cell) for cell in row.cells)
-        if pair and is_header and not any(cell.startswith("{") for cell in row.cells):
-            if start == len(rows):
-                raise source.error(row.line, "no edges follow this header")
-            return _named_columns(source, row, names, pair), len(names), start
-
-    widths = Counter(len(row.cells) for row in rows[1:] or rows)
-    width = max(widths, key=lambda width: (widths[width], width == 3, width == 2))
-    if width not in (2, 3):
-        raise source.error(
-            rows[-1].line,
-            "expected two nodes and perhaps a weight, or a header with source, target and weight",
-        )
-    are_numbered = all(is_number(cell) for row in later or rows[-1:] for cell in row.cells[:2])
-    for start, row in enumerate(head):
-        is_strange = all(labels[cell] == 1 and not is_number(cell) for cell in row.cells[:2])
-        has_weight = len(row.cells) == 3 and (is_number(row.cells[2]) or row.cells[2][:1] == "{")
-        fits = has_weight if width == 3 else len(row.cells) == 2
-        if not is_strange or row is rows[-1] or (fits and width == 3 and not are_numbered):
-            return list(range(width)), width, start
-        if fits and not are_numbered:
-            raise source.error(
-                row.line, "this could be a header or an edge; begin with the line 'source target'"
-            )
-    raise source.error(head[-1].line, "expected an edge, after so many lines that are none")
-
-
-def _named_columns(source: Source, row: Row, names: list[str], pair: tuple[str, str]) -> list[int]:
-    ends = [names.index(name) for name in pair]
-    others = [
-        i for i, name in enumerate(names) if name not in ("", "id", "index") and i not in ends
-    ]
-    if "weight" in names:
-        return [*ends, names.index("weight")]
-    if len(others) > 1:
-        raise source.error(row.line, "there are several more columns; call one of them 'weight'")
-    return ends + others
-
-
-def _check_label(source: Source, line: int, name: str) -> None:
-    if name.lower() in _MISSING or "\ufffd" in name:
-        cause = "is not UTF-8; save the file as that" if "\ufffd" in name else "is missing"
-        raise source.error(line, f"a node's label {cause}")
+def _read_weights(source: Source, table: Table, layout: Layout) -> tuple[np.ndarray, bool]:
+    """The weights [m], and whether they stand in networkx's dictionaries of attributes."""
+    column = layout.weight
+    needed = max(*layout.ends, 0 if layout.may_lack_weights else column or 0) + 1
+    for place in np.flatnonzero((table.widths < needed) | (table.widths > layout.width))[:1]:
+        line, found = table.row(place)
+        what = "two nodes" + " and a weight" * (column is not None)
+        raise source.error(line, f"expected {what}, but found {shown(' '.join(found))}")
+    if column is None:
+        return np.ones(len(table), np.int64), False
+    cells = table[table.widths > column].columns(column)
+    is_lone = cells.begin_with(_LONE_WEIGHT) & (cells.bytes_at(cells.lengths - 1) == ord("}"))
+    plain = source.sure_numbers(cells.narrowed(is_lone, len(_LONE_WEIGHT), 1))
+    given = completed(cells, *plain, lambda line, cell: _weight(source, line, cell))
+    weights = np.ones(len(table), given.dtype)
+    weights[table.widths > column] = given
+    return weights, bool((cells.bytes_at(0) == ord("{")).all())
 
 
 def _weight(source: Source, line: int, cell: str) -> int | float:
     """A number, or networkx's dictionary of attributes."""
     if cell.startswith("{"):
         try:
-            plain = re.sub(r"\bnp\.\w+\(", "(", cell[:1000])
-            cell = str(ast.literal_eval(plain).get("weight", 1))
+            # Other attributes may be anything that Python prints.
+            code = re.sub(r"(?<=: )<[^<>]*>", "None", cell[:_LONGEST_ATTRIBUTES])
+            entries = ast.parse(code, mode="eval").body
+            keys = [getattr(key, "value", None) for key in entries.keys]  # type: ignore[attr-defined]
+            value = dict(zip(keys, entries.values, strict=True)).get("weight", ast.Constant(1))  # type: ignore[attr-defined]
+            if isinstance(value, ast.Call):  # such as np.float64(0.5)
+                (value,) = value.args
+            cell = str(ast.literal_eval(value))
         except (ValueError, SyntaxError, AttributeError, TypeError, RecursionError, MemoryError):
             raise source.error(line, f"the attributes {shown(cell)} cannot be read") from None
     return source.number(line, cell.replace("\u2212", "-") or "nothing", "the weight")
 
 
-def _labels(source: Source, names: list[str]) -> dict[str, int] | dict[str, str]:
-    """Numbers if all are whole numbers, which a data frame may have written as 1.0."""
-    matches = [_WHOLE.fullmatch(name) for name in names]
-    if all(matches):
-        return {match[0]: int(match[1]) for match in matches if match}
-    spellings: dict[str, str] = {}  # an accent may be a character of its own, or part of a letter
-    labels = {name: spellings.setdefault(normalize("NFC", name), name) for name in names}
+def _check_labels(source: Source, cells: Cells, names: list[str]) -> None:
+    for place, name in enumerate(names):
+        if (len(name) < 5 and name.lower() in _MISSING) or "\ufffd" in name:
+            cause = "is not UTF-8; save the file as that" if "\ufffd" in name else "is missing"
+            raise source.error(cells.line(place), f"a node's label {cause}")
+    if source.is_legacy and (name := next((n for n in names if not n.isascii()), "")):
+        _log.info("%s is not UTF-8, so it is read as Windows-1252: %r.", source.path, name)
+
+
+def _refuse_lookalikes(source: Source, sheet: Spreadsheet, names: list[str]) -> None:
+    """A line such as `#python,#jax,3` may be data, if the data has labels like its own."""
+    if not sheet.comments:
+        return
+    labels, widths = set(names), np.flatnonzero(np.bincount(sheet.table.widths))
+    for line, own in sheet.comments:
+        is_word = re.match(r"(#|//|%)[^\W\d]", own[0]) is not None
+        if own[0] in labels or (is_word and len(own) in widths and own[1:2] and own[1] in labels):
+            raise source.error(line, "this could be a comment or data; put its label in quotes")
+
+
+def _nodes(source: Source, names: list[str]) -> tuple[tuple[int | str, ...], np.ndarray]:
+    """The labels, and each name's gene. They are numbers if all are like 1 or 1.0."""
+    if all(map(_WHOLE.fullmatch, names)):
+        numbers = [int(name.partition(".")[0].partition(",")[0]) for name in names]
+        labels, genes = np.unique(numbers, return_inverse=True)
+        return tuple(labels.tolist()), genes.astype(np.int32)
+    if "".join(names).isascii() and len(set(map(str.lower, names))) == len(names):
+        return tuple(names), np.arange(len(names), dtype=np.int32)
+    spellings: dict[str, int] = {}  # an accent may be a character of its own, or part of a letter
+    places = [spellings.setdefault(normalize("NFC", name), i) for i, name in enumerate(names)]
+    firsts, genes = np.unique(places, return_inverse=True)
+    nodes = tuple(names[first] for first in firsts)
     folded: dict[str, str] = {}
-    for name in spellings.values():
+    for name in nodes:
         if (other := folded.setdefault(normalize("NFKC", name).casefold(), name)) != name:
             _log.warning("%s: %r and %r are read as two nodes.", source.path, other, name)
             break
-    return labels
+    return nodes, genes.astype(np.int32)

@@ -1,9 +1,31 @@
 """The reader for knapsack files."""
 
-from jaxlo.formats.source import Row, Source, number_array
+from jaxlo.formats.cells import Row
+from jaxlo.formats.evidence import Claim, Outline, Sure
+from jaxlo.formats.source import Source, number_array
 from jaxlo.problems.base import Problem
 from jaxlo.problems.graphs import MOST_GENES
 from jaxlo.problems.knapsack import knapsack
+
+_LARGEST_USUAL = 10**5  # items
+
+
+def claim_knapsack(outline: Outline) -> Claim | None:
+    if outline.begins(1, 1, 2):
+        return Claim(Sure.DISTINCT, "a knapsack")
+    if not outline.begins(2, 2) or outline.pairs is None:
+        return None
+    (size, capacity), items = outline.pairs[0], outline.pairs[1:]
+    if size == len(items) and (capacity > 0 or not outline.is_graph):
+        return Claim(Sure.LIKELY, f"a knapsack of {size:.0f} items")
+    # A knapsack with lines lost or added must not pass for a graph of scattered edges.
+    is_near = size % 1 == 0 and max(2, len(items) / 2) <= size <= _LARGEST_USUAL
+    holds_most = (items[:, 1] <= capacity).mean() >= 0.9
+    is_suspect = is_near and holds_most and not outline.is_spreadsheet
+    return Claim(
+        Sure.POSSIBLE if is_suspect or ".kp" in outline.suffixes else Sure.FLAWED,
+        f"a knapsack that announces {size:.0f} items and has {len(items)}",
+    )
 
 
 def read_knapsack(source: Source) -> Problem:

@@ -1,60 +1,56 @@
 """`load`: a file or a spec to a problem."""
 
-import contextlib
-import gc
 import logging
 import math
 import numbers
 import os
 import re
-from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Literal, overload
 
-from jaxlo.errors import FileError, InputError, check_choice
-from jaxlo.formats.detection import detect
-from jaxlo.formats.dimacs import read_cnf, read_dimacs_graph, read_qubo, read_wcnf
-from jaxlo.formats.edges import read_edges
-from jaxlo.formats.graphs import read_ising, read_maxcut, read_sparse
-from jaxlo.formats.knapsack import read_knapsack
-from jaxlo.formats.libraries import Instances, read_bqp, read_pisinger
-from jaxlo.formats.matrices import read_mtx
-from jaxlo.formats.nk import read_nk
-from jaxlo.formats.routing import read_routing
+from jaxlo.errors import FileError, InputError, check_choice, whole_number
+from jaxlo.formats.detection import FORMATS, confirm, detect
+from jaxlo.formats.entries import Instances
 from jaxlo.formats.script import is_script
 from jaxlo.formats.sndlib import read_sndlib
 from jaxlo.formats.source import Source
 from jaxlo.formats.specs import GENERATORS, from_spec
 from jaxlo.problems.base import Problem
 
-READERS: dict[str, Callable[[Source], Problem | Instances]] = {
-    "maxcut": read_maxcut,
-    "edges": read_edges,
-    "nk": read_nk,
-    "ising": read_ising,
-    "cnf": read_cnf,
-    "wcnf": read_wcnf,
-    "sparse": read_sparse,
-    "qubo": read_qubo,
-    "knapsack": read_knapsack,
-    "routing": read_routing,
-    "sndlib": read_sndlib,
-    "dimacs": read_dimacs_graph,
-    "mtx": read_mtx,
-    "bqp": read_bqp,
-    "pisinger": read_pisinger,
-}
+READERS = {name: one.read for name, one in FORMATS.items()}
 _SPEC = re.compile(r"[\w-]+:[^/\\]*")
 
 _log = logging.getLogger("jaxlo")
 
 
+@overload
 def load(
-    source: str | os.PathLike[str], format: str | None = None, *, capacity: float | None = None
-) -> Problem:
+    source: str | os.PathLike[str],
+    format: str | None = None,
+    *,
+    capacity: float | None = None,
+    instance: int | None = None,
+) -> Problem: ...
+@overload
+def load(
+    source: str | os.PathLike[str],
+    format: str | None = None,
+    *,
+    capacity: float | None = None,
+    instance: Literal["all"],
+) -> list[Problem]: ...
+def load(
+    source: str | os.PathLike[str],
+    format: str | None = None,
+    *,
+    capacity: float | None = None,
+    instance: int | str | None = None,
+) -> Problem | list[Problem]:
     """A problem from an instance file, or from a spec such as "trap:n=640".
 
     The file's content decides its format, unless `format` names one. `capacity` is for the
-    links of an SNDlib network that have none.
+    links of an SNDlib network that have none. Of a file with several instances, `instance` picks
+    one, counted from 1, and "all" gives a list. By default the first is taken, with a warning.
 
     >>> load("hiff:n=8").optimum
     32
@@ -62,47 +58,60 @@ def load(
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"expected a path or a spec, not {type(source).__name__}")
     if format is not None:
-        check_choice("format", format, READERS)
+        check_choice("format", format, FORMATS)
     if capacity is not None and not (
         isinstance(capacity, numbers.Real) and 0 < capacity < math.inf
     ):
         raise InputError(f"capacity must be a positive number, not {capacity!r}")
+    if isinstance(instance, str) and instance != "all":
+        raise InputError(f"instance must be a number from 1, or 'all', not {instance!r}")
+    number = (
+        1
+        if instance is None or isinstance(instance, str)
+        else whole_number("instance", instance, 1)
+    )
     path = Path(source)
     is_spec = isinstance(source, str) and (source in GENERATORS or _SPEC.fullmatch(source))
     if is_spec and not os.path.isfile(path):
-        if format is not None or capacity is not None:
-            raise InputError(f"{source} is a spec, and only a file has a format or a capacity")
+        if (format, capacity, instance) != (None, None, None):
+            raise InputError(
+                f"{source} is a spec, and only a file has a format, a capacity or instances"
+            )
         return from_spec(str(source))
     if is_script(str(source)) and path.suffix != ".py":
         raise InputError(
             f"{source} names a Python object, which only the commands solve, evaluate and hops "
             "take. In Python, pass the Problem itself"
         )
-    text = Source(path)
     try:
-        with _collector_paused():
-            format = format or detect(text, READERS)
-            if capacity is not None and format != "sndlib":
-                raise InputError(f"only the format sndlib takes a capacity, and this is {format}")
-            problem = READERS[format](text) if capacity is None else read_sndlib(text, capacity)
-        if isinstance(problem, Problem):
-            return problem.replace(name=path.name)
-        if len(problem) > 1:
-            _log.warning("%s holds %d instances, and the first is taken.", path, len(problem))
-        return problem[0]().replace(name=path.name + "#1" * (len(problem) > 1))
+        instances = _read(path, format, capacity)
+        count = len(instances)
+        if number > count:
+            raise InputError(f"there is no instance {number}: the file holds {count}")
+        if instance is None and count > 1:
+            _log.warning(
+                "%s holds %d instances, and the first is taken. Pick another, or all, with "
+                "--instance, or instance= in Python and in plans.",
+                *(path, count),
+            )
+        problems = [
+            instances[taken - 1]().replace(name=path.name + f"#{taken}" * (count > 1))
+            for taken in (range(1, count + 1) if instance == "all" else [number])
+        ]
+    except FileError:
+        raise
     except InputError as error:
-        if isinstance(error, FileError):
-            raise
-        raise text.error(None, str(error)) from None
+        raise FileError(f"{path}: {error}") from None
+    return problems if instance == "all" else problems[0]
 
 
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Rows hold no cycles, and searching millions of them for some takes a third of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
+def _read(path: Path, format: str | None, capacity: float | None) -> Instances:
+    source = Source(path, is_format_named=format is not None)
+    format, advice = detect(source) if format is None else (confirm(source, format), "")
+    if capacity is not None and format != "sndlib":
+        raise InputError(f"only the format sndlib takes a capacity, and this is {format}")
     try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+        found = READERS[format](source) if capacity is None else read_sndlib(source, capacity)
+    except FileError as error:
+        raise FileError(f"{error}{advice}") from None
+    return found if isinstance(found, list) else [lambda: found]

@@ -1,13 +1,34 @@
 """The reader for sums of tables, as in the GOMEA paper's NK files."""
 
+import re
 from collections.abc import Iterator
 
-from jaxlo.formats.source import Row, Source, shown
+from jaxlo.formats.cells import Row
+from jaxlo.formats.evidence import Claim, Outline, Sure
+from jaxlo.formats.source import Source, shown
 from jaxlo.problems.base import Problem
 from jaxlo.problems.graphs import MOST_GENES
 from jaxlo.problems.tables import from_tables
 
 _LONGEST_SCOPE = 26
+_QUOTED_BITS = re.compile(r'\n"[01]+"[ \t]+[-0-9.]')
+
+
+def claim_nk(outline: Outline) -> Claim | None:
+    """After the header come k and k genes, and then k bits and a value."""
+    head, widths = outline.head, outline.widths
+    if not outline.begins(2) or widths[2:3] != [2]:
+        return None
+    is_quoted = _QUOTED_BITS.search(outline.source.text, 0, 1000) is not None
+    k, pattern = head[1].cells[0], head[2].cells[0]
+    if set(pattern) - {"0", "1"} or not str(len(pattern)) == k == str(widths[1] - 1):
+        return Claim(Sure.LIKELY, "a sum of tables") if is_quoted else None
+    # With k = 1 all lines are pairs, as in an edge list, so quotes or the counts must show it.
+    if k != "1" or f'\n"{pattern}"' in outline.source.text:
+        return Claim(Sure.DISTINCT, "a sum of tables")
+    is_table = len(head) > 3 and {pattern, head[3].cells[0]} == {"0", "1"}
+    is_counted = head[0].cells[1] == str((len(outline.source.data) - 1) // 3)
+    return Claim(Sure.DISTINCT if is_table and is_counted else Sure.FLAWED, "a sum of tables")
 
 
 def read_nk(source: Source) -> Problem:

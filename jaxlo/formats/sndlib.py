@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ def read_sndlib(source: Source, capacity: float | None = None) -> Problem:
                 "--capacity, or capacity= in jaxlo.load",
             )
         capacities.append(amount)
-    volumes = [source.amount(record[0].line, record[3].word, "a volume") for record in wanted]
+    volumes = [_volume(source, unit, value) for _, _, unit, value, _ in wanted]
     arcs = np.array(edges + [edge[::-1] for edge in edges])
     network = Network(
         list(nodes), arcs, number_array(capacities * 2), np.array(demands), number_array(volumes)
@@ -90,9 +91,20 @@ def read_sndlib(source: Source, capacity: float | None = None) -> Problem:
     return routing(network, candidates).replace(labels=tuple(names))
 
 
+def _volume(source: Source, unit: _Item, value: _Item) -> int | float:
+    """The routing unit times the value. As decimals, so that 3 times 0.1 stays short."""
+    size = source.amount(unit.line, unit.word, "a routing unit")
+    count = source.amount(value.line, value.word, "a volume")
+    if not size:
+        raise source.error(unit.line, "a routing unit cannot be 0")
+    if isinstance(size * count, int):
+        return size * count
+    return float(Decimal(repr(size)) * Decimal(repr(count)))
+
+
 def _sections(source: Source) -> dict[str, list[_Item]]:
     stack: list[_Item] = [_Item(0, "", [])]
-    for line, text in enumerate(source.lines, 1):
+    for line, text in enumerate(source.lines(), 1):
         for token in _TOKEN.findall("" if text.lstrip().startswith("?") else text):
             if token == ")" and len(stack) == 1:
                 raise source.error(line, "this ) closes nothing")

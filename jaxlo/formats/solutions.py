@@ -12,7 +12,7 @@ import numpy as np
 from jaxlo.errors import InputError
 from jaxlo.formats.routing import read_routes
 from jaxlo.formats.source import MOST_TITLE_LINES, Source, shown
-from jaxlo.formats.spreadsheet import table_rows
+from jaxlo.formats.spreadsheet import spreadsheet
 from jaxlo.problems.base import Problem
 from jaxlo.problems.routing import Routing
 
@@ -72,7 +72,7 @@ def _from_json(source: Source) -> list[tuple[int | None, Any]]:
 
 
 def _has_labels(source: Source) -> bool:
-    head = itertools.islice(filter(str.strip, source.lines), MOST_TITLE_LINES + 1)
+    head = itertools.islice(filter(str.strip, source.lines()), MOST_TITLE_LINES + 1)
     return any(set(_COLUMNS) <= set(re.split(r"[\s,;]+", line.lower())) for line in head)
 
 
@@ -80,7 +80,7 @@ def _from_labels(source: Source, problem: Problem) -> list[tuple[int | None, Any
     """The file solution.csv of `solve`, with its rows and columns in any order."""
     names = [normalize("NFC", str(x).strip()) for x in problem.labels or range(problem.size)]
     genes = {name: gene for gene, name in enumerate(names)}
-    rows, header = iter(table_rows(source)), [""]
+    rows, header = iter(spreadsheet(source).table), [""]
     while not set(_COLUMNS) <= set(header):
         header = [cell.lower() for cell in source.take(rows, "the header 'label,value'").cells]
     values: dict[int, int] = {}

@@ -1,55 +1,96 @@
 """A text file as rows of cells, with numbers read one way and errors that name the line."""
 
 import functools
+import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxlo.errors import FileError
-from jaxlo.formats.decoding import read_text
+from jaxlo.formats.cells import BREAK, Cells, Row, Table, parted
+from jaxlo.formats.decoding import read_any_text
 
-_COMMENT = re.compile(r"(#|//).*")
+MOST_TITLE_LINES = 5
+SPACES = "".join(filter(str.isspace, map(chr, range(0x3001)))).replace("\n", "")
+_COMMENTS = re.compile("#.*"), re.compile("//.*")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_SAMPLED_LINES = 200
-MOST_TITLE_LINES = 5
+_DATA_LINE = re.compile(r"\n[^\S\n]*([,;]*(?:[eh][ \t,;]+)?[-+0-9].*)")
+_NO_COMMENT = re.compile(r"\n[^\S\n]*[^\scC%,;]")
+_SAMPLED_LINES, _OPENING_LINES = 200, 1000
 _LOOKALIKES = str.maketrans({"\u2212": "-", '"': " ", "\u200b": None})
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
+_FIRST_BLOCK, _LARGEST_BLOCK = 2**12, 2**18  # characters
 
 
 class Source:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.text = read_text(path)
+    """A header is read from `rows`, and what may be long from `table`. Both hold the same."""
+
+    def __init__(self, path: Path, is_format_named: bool = False) -> None:
+        self.path, self.is_format_named = path, is_format_named
+        self.text, self.is_legacy = read_any_text(path)
+
+    def blocks(self) -> Iterator[str]:
+        """The text in pieces of whole lines, each with its end."""
+        start, size = 0, _FIRST_BLOCK
+        while end := self.text.find("\n", start + size) + 1:
+            yield self.text[start:end]
+            start, size = end, min(2 * size, _LARGEST_BLOCK)
+        yield self.text[start:] + "\n"
+
+    def _bare_blocks(self) -> Iterator[str]:
+        """Without comments after # or //."""
+        for block in self.blocks():
+            yield _COMMENTS[1].sub("", _COMMENTS[0].sub("", block.translate(_LOOKALIKES)))
 
     @functools.cached_property
-    def lines(self) -> list[str]:
+    def _opening(self) -> list[str]:
+        """Enough bare blocks to hold any header, however many lines of comment come first."""
+        blocks, count = [], 0
+        for block in self._bare_blocks():
+            blocks.append(block)
+            if (count := count + len(_NO_COMMENT.findall("\n" + block))) > _OPENING_LINES:
+                break
+        return blocks
+
+    def lines(self) -> Iterator[str]:
         """The lines without comments after # or //."""
-        return _COMMENT.sub("", self.text.translate(_LOOKALIKES)).split("\n")
+        return _lines_of(self._bare_blocks())
 
     @functools.cached_property
     def separator(self) -> str:
         """What stands between cells besides white space: ";" or "," or nothing."""
-        data = (line for line in self.lines if line.lstrip()[:1] in tuple("+-0123456789"))
-        sample = [line for line, _ in zip(data, range(_SAMPLED_LINES), strict=False)]
+        data = (m[1] for block in self._opening for m in _DATA_LINE.finditer("\n" + block))
+        sample = list(itertools.islice(data, _SAMPLED_LINES))
         if any(";" in line for line in sample):
             return ";"
         with_commas = [line for line in sample if "," in line]
         spaced = any(len(cell.split()) > 1 for line in sample for cell in line.split(","))
         return "," if with_commas and not spaced else ""
 
-    def rows(self) -> Iterator[Row]:
+    def _with_breaks(self, blocks: Iterable[str]) -> Iterator[str]:
+        breaks = dict.fromkeys(map(ord, SPACES + self.separator), BREAK)
+        return (block.translate(breaks) for block in blocks)
+
+    def rows(self, only_opening: bool = False) -> Iterator[Row]:
         """The lines that have cells."""
-        for number, line in enumerate(self.lines, 1):
-            if cells := (line.replace(self.separator, " ") if self.separator else line).split():
+        blocks = self._with_breaks(self._opening if only_opening else self._bare_blocks())
+        for number, line in enumerate(_lines_of(blocks), 1):
+            if cells := list(filter(None, line.split(BREAK))):
                 yield Row(number, cells)
+
+    @functools.cached_property
+    def table(self) -> Table:
+        return parted(self._with_breaks(self._bare_blocks()))
+
+    @functools.cached_property
+    def data(self) -> Table:
+        """All of `data_rows`."""
+        first = next(self.data_rows(), None)
+        table = self.table.from_line(first.line) if first else self.table[:0]
+        words = table.columns(0)
+        return table[~words.equal("c") & (words.bytes_at(0) != ord("%"))]
 
     def data_rows(self, comment_word: str = "c") -> Iterator[Row]:
         """The rows without a title above them, and without comment lines that start with c or %."""
@@ -130,29 +171,93 @@ class Source:
             raise self.error(line, f"{what} cannot be negative, as {cell} is")
         return value
 
-    def use_cells(self, cells: Iterable[str], separator: str) -> None:
+    def expect_all(self, table: Table, count: int, what: str) -> Table:
+        """`expect` for every row."""
+        table = table.unpadded(count)
+        for index in np.flatnonzero(table.widths != count)[:1]:
+            self.expect(table.row(index), count, what)
+        return table
+
+    def numbers(self, cells: Cells, what: str) -> np.ndarray:
+        """`number` for every cell: int64 [cells] if all are written as ints, else float64."""
+        return completed(
+            cells, *self.sure_numbers(cells), functools.partial(self.number, what=what)
+        )
+
+    def sure_numbers(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        """`Cells.plain_numbers`, where one whose mark may group thousands is odd too."""
+        values, are_odd = cells.plain_numbers()
+        for mark in ",." * (values.dtype.kind == "f"):
+            marked = (cells.lengths > 4) & (cells.bytes_at(cells.lengths - 4) == ord(mark))
+            if marked.any() and self._may_group_thousands(mark):
+                are_odd |= marked
+        return values, are_odd
+
+    def wholes(
+        self, cells: Cells, what: str, least: int, most: int, values: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`whole` for every cell, as int32 [cells]. `values` are their `numbers`, if at hand."""
+        values = self.numbers(cells, what) if values is None else values
+        are_wrong = (values < least) | (values > most)
+        if values.dtype.kind == "f":
+            are_wrong |= values != np.floor(values)
+        for index in np.flatnonzero(are_wrong)[:1]:
+            self.whole(cells.line(index), cells.text(index), what, least, most)
+        return values.astype(np.int32)
+
+    def amounts(self, cells: Cells, what: str) -> np.ndarray:
+        """`amount` for every cell."""
+        values = self.numbers(cells, what)
+        for index in np.flatnonzero(values < 0)[:1]:
+            self.amount(cells.line(index), cells.text(index), what)
+        return values
+
+    def use_table(self, make: Callable[[], Table], separator: str) -> Table:
         """For a reader that parts the lines itself. The cells show what commas and points mean."""
-        self.separator, self._decimal_marks = separator, _decimal_marks(cells)
+        for name in ("table", "data", "_decimal_point", "_decimal_comma"):
+            vars(self).pop(name, None)
+        self.table, self.separator = make(), separator
+        return self.table
 
     @functools.cached_property
-    def _decimal_marks(self) -> set[str]:
-        return _decimal_marks(cell for row in self.rows() for cell in row.cells)
+    def _decimal_point(self) -> bool:
+        return _shows_decimals(self.table.cells.data, b".")
+
+    @functools.cached_property
+    def _decimal_comma(self) -> bool:
+        return _shows_decimals(self.table.cells.data, b",")
 
     def _may_group_thousands(self, mark: str) -> bool:
         """Whether 1,234 or 1.234 could mean a thousand and more in this file."""
-        decimals = self._decimal_marks
         if mark == ",":
-            return "." in decimals or ("," not in decimals and self.separator != ";")
-        return "," in decimals or ("." not in decimals and self.separator == ";")
+            return self._decimal_point or (self.separator != ";" and not self._decimal_comma)
+        return self._decimal_comma or (self.separator == ";" and not self._decimal_point)
+
+
+def _lines_of(blocks: Iterable[str]) -> Iterator[str]:
+    return (line for block in blocks for line in block.split("\n")[:-1])
+
+
+def completed(
+    cells: Cells, values: np.ndarray, are_odd: np.ndarray, parse: Callable[[int, str], int | float]
+) -> np.ndarray:
+    """The values [cells], with `parse(line, text)` for the odd cells: once for each text."""
+    odd, numbers = cells[are_odd].distinct()
+    parsed = number_array([parse(odd.line(i), text) for i, text in enumerate(odd.texts())])
+    values = values.astype(np.result_type(values, parsed), copy=False)
+    values[are_odd] = parsed[numbers]
+    return values
 
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell.replace(",", ".")) is not None
 
 
-def _decimal_marks(cells: Iterable[str]) -> set[str]:
-    plain = (cell for cell in set(cells) if is_number(cell) and not _GROUPED.fullmatch(cell))
-    return {mark for cell in plain for mark in ",." if mark in cell}
+def _shows_decimals(data: bytearray, mark: bytes) -> bool:
+    """Whether a cell is a number in which the mark cannot group thousands."""
+    pattern = rb"(?<![^\0\n]) *(?:\xe2\x88\x92)?([-+0-9]*[%b][-+0-9eE]*) *(?=[\0\n])" % mark
+    cells = (match[1].decode() for match in re.finditer(pattern, data))
+    return mark in data and any(is_number(c) and not _GROUPED.fullmatch(c) for c in cells)
 
 
 def shown(text: str) -> str:

@@ -1,79 +1,98 @@
 """A text file as a table whose cells may be words, with spaces and quotes, and not just numbers."""
 
-import csv
-import itertools
 import re
-from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from jaxlo.formats.source import Row, Source
+from jaxlo.formats.cells import BREAK, Row, Table, parted
+from jaxlo.formats.source import SPACES, Source
 
-_QUOTED = re.compile(r'"[^"]*"|\{.*\}')
-_COMMENT_LINE = re.compile(r"\s*(#|//|%)")
+_TUPLE = r"\((?:[^()\n]|\((?:[^()\n]|\([^()\n]*\))*\))*\)"  # a node of networkx, as in a grid
+_ENCLOSED = re.compile(rf'"[^"]*"|\{{.*\}}|(?<![^\s,;]){_TUPLE}')
+_COMMENT_LINE = re.compile(r"\n[^\S\n]*((?:#|//|%).*)")
 # A label may hold # or //, so a comment behind data needs a space before it and a number there.
-_COMMENT_AFTER = re.compile(r"(?<=[0-9}])[;,]*\s+(#|//)[^\"]*$")
-_COMMENT_AFTER_WORDS = re.compile(r"\s(#|//)(\s[^\"]*)?$")
+_COMMENT_AFTER = re.compile(r'(?<=[0-9}])[;,]*[^\S\n]+(#|//)[^"\n]*$', re.MULTILINE)
+_COMMENT_AFTER_WORDS = re.compile(r' (#|//)( [^"\n]*)?$', re.MULTILINE)
 _SAMPLED_LINES = 200
+_GAP = "\r"  # stands for an enclosed cell while its line is parted; no text that is read holds it
+_PLAIN_SPACES = dict.fromkeys(map(ord, SPACES), " ")
 
 
-def table_rows(source: Source) -> list[Row]:
-    """The lines that have cells, without empty cells at their ends."""
-    lines = [(n, line) for n, line in enumerate(source.text.split("\n"), 1) if line.strip()]
-    data = [(n, line) for n, line in lines if not _COMMENT_LINE.match(line)]
-    delimiter = _delimiter([_COMMENT_AFTER.sub("", line) for _, line in data[-_SAMPLED_LINES:]])
-    rows = [Row(n, cells) for n, line in data if (cells := _cells(source, n, line, delimiter))]
-    if len(data) < len(lines):
-        _refuse_lookalikes(
-            source, [item for item in lines if _COMMENT_LINE.match(item[1])], rows, delimiter
-        )
-    values = (cell.replace("\u2212", "-") for row in rows for cell in row.cells)
-    source.use_cells(values, ";" if delimiter == ";" else "")
-    return rows
+class Spreadsheet(NamedTuple):
+    table: Table
+    delimiter: str  # a space stands for any white space
+    comments: list[Row]  # whole lines, parted like the others
 
 
-def _delimiter(sample: list[str]) -> str | None:
-    """The first that most lines have; None for white space."""
-    bare = [_QUOTED.sub("x", line).strip() for line in sample]
+def spreadsheet(source: Source) -> Spreadsheet:
+    delimiter, comments = _delimiter(source.text), list[Row]()
+    blocks = _parted_blocks(source, delimiter, comments)
+    table = source.use_table(lambda: parted(blocks), ";" if delimiter == ";" else "")
+    return Spreadsheet(table, delimiter, comments)
+
+
+def _delimiter(text: str) -> str:
+    """The first that most of the last lines have."""
+    bare: list[str] = []
+    end = len(text)
+    while end > 0 and len(bare) < _SAMPLED_LINES:
+        start = text.rfind("\n", 0, end)
+        line, end = text[start + 1 : end], start
+        if line.strip() and not _COMMENT_LINE.match("\n" + line):
+            bare.insert(0, _ENCLOSED.sub("x", _COMMENT_AFTER.sub("", line)).strip())
     for mark in "\t;,":
         if 2 * sum(mark in line for line in bare) > len(bare):
             has_decimal_commas = all(
                 re.fullmatch(r"[^\s,]+\s+[^\s,]+\s+-?\d+(,\d+)?", x) for x in bare[1:] or bare
             )
-            return None if mark == "," and has_decimal_commas else mark
-    return None
+            return " " if mark == "," and has_decimal_commas else mark
+    return "|" if 2 * sum("|" in line and " " not in line for line in bare) > len(bare) else " "
 
 
-def _cells(source: Source, number: int, line: str, delimiter: str | None) -> list[str]:
-    if "#" in line or "//" in line:
-        line = (_COMMENT_AFTER if delimiter else _COMMENT_AFTER_WORDS).sub("", line)
-    attributes = []
-    if line.rstrip().endswith("}") and "{" in line:
-        line, attributes = line[: line.index("{")], [line[line.index("{") :].strip()]
-    if '"' not in line:
-        cells = line.split(delimiter)
-    else:
-        text = line if delimiter else line.replace("\t", " ").strip()
-        try:
-            cells = next(
-                csv.reader(
-                    [text.rstrip()], delimiter=delimiter or " ", skipinitialspace=True, strict=True
-                )
-            )
-        except csv.Error as error:
-            raise source.error(number, f"the quotes are not in order: {error}") from None
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells + attributes
+def _parted_blocks(source: Source, delimiter: str, comments: list[Row]) -> Iterator[str]:
+    """The blocks with BREAK between their cells. Lines of comment move to `comments`."""
+    line, after = 0, _COMMENT_AFTER_WORDS if delimiter == " " else _COMMENT_AFTER
+    for block in source.blocks():
+        text = "\n" + (block.translate(_PLAIN_SPACES) if delimiter == " " else block)
+        if any(mark in text for mark in "#/%"):
+            number, counted = line, 0
+            for match in _COMMENT_LINE.finditer(text):
+                number, counted = number + text.count("\n", counted, match.end()), match.end()
+                cells = match[1].split(None if delimiter == " " else delimiter)
+                comments.append(Row(number, [cell.strip() for cell in cells]))
+            text = _COMMENT_LINE.sub("\n", text)
+            if any(space + mark in text for space in " \t" for mark in ("#", "//")):
+                text = after.sub("", text)
+        yield _with_breaks(source, line, text, delimiter)[1:]
+        line += block.count("\n")
 
 
-def _refuse_lookalikes(
-    source: Source, comments: list[tuple[int, str]], rows: list[Row], delimiter: str | None
-) -> None:
-    """A line such as `#python,#jax,3` may be data, if the data has labels like its own."""
-    cells = set(itertools.chain.from_iterable(row.cells[:2] for row in rows))
-    widths = Counter(len(row.cells) for row in rows)
-    for number, line in comments:
-        own = [cell.strip() for cell in line.split(delimiter)]
-        is_word = re.match(r"(#|//|%)[^\W\d]", own[0]) is not None
-        if own[0] in cells or (is_word and len(own) in widths and own[1:2] and own[1] in cells):
-            raise source.error(number, "this could be a comment or data; put its label in quotes")
+def _with_breaks(source: Source, line: int, text: str, delimiter: str) -> str:
+    """`text` begins with the end of `line`. Quotes, tuples and attributes keep a cell whole."""
+    mark, parts = re.escape(delimiter), [text]
+    is_padded = delimiter != " " and any(f" {opening}" in text for opening in '"{(')
+    if any(opening in text for opening in '"{('):
+        quoted, tupled = r'[^"\n]*(?:""[^"\n]*)*"', _TUPLE[2:]
+        # A search is quick if it begins with a known character, so the look back comes after that.
+        whole = rf'"(?<=[{mark}\n]"){quoted}|\((?<=[{mark}\n]\(){tupled}'
+        attributes = r"\{.*\}"
+        if is_padded:
+            whole += rf'| (?<=[{mark}\n] ) *(?:"{quoted}|\({tupled})'
+            attributes = " *" + attributes
+        parts = re.split(rf"((?:{whole})(?=[ \t]*[{mark}\n])|{attributes}(?=[ \t{mark}]*\n))", text)
+    outside = _GAP.join(parts[::2]).replace(delimiter, BREAK)
+    if '"' in outside and (stray := re.search(f'[{BREAK}\n] *"', outside)):
+        raise source.error(
+            line + outside.count("\n", 0, stray.end()),
+            "the quotes are not in order: one that opens a cell must have one that closes it",
+        )
+    if delimiter != " ":  # an empty cell gets a space, so that it keeps its column
+        for before in (BREAK, BREAK, "\n"):
+            outside = outside.replace(before + BREAK, f"{before} {BREAK}")
+    if len(parts) == 1:
+        return outside
+    inside = _GAP.join(["", *(map(str.lstrip, parts[1::2]) if is_padded else parts[1::2]), ""])
+    inside = inside.replace(_GAP + "{", _GAP + BREAK + "{")
+    inside = inside.replace(_GAP + '"', _GAP + " ").replace('"' + _GAP, _GAP).replace('""', '"')
+    parts[::2], parts[1::2] = outside.split(_GAP), inside.split(_GAP)[1:-1]
+    return "".join(parts)

@@ -18,7 +18,7 @@ from jaxlo import bits, loops
 from jaxlo.errors import InputError
 from jaxlo.loops import gather, load, store
 from jaxlo.problems.base import Problem, Tracker, pytree
-from jaxlo.problems.graphs import row_starts, without_diagonal
+from jaxlo.problems.graphs import row_starts, stable_order, without_diagonal
 from jaxlo.xla import read_now, sum_rows
 
 T = TypeVar("T")
@@ -193,33 +193,38 @@ def additive(
     if not len(genes):  # a constant still needs arrays that can be read
         lengths, genes, strides = np.append(lengths, 1), np.zeros(1, int), np.zeros(1, int)
         bases, table = np.append(bases, len(table)), np.append(table, 0)
-    bucket = np.ceil(np.log2(np.maximum(lengths, 1))).astype(int)
-    by_bucket = np.argsort(bucket, kind="stable")
-    terms = np.repeat(np.argsort(by_bucket), lengths)
-    order = np.lexsort((genes, terms))
-    terms, genes, strides = terms[order], genes[order], strides[order]
-    lengths, bases, bucket = lengths[by_bucket], bases[by_bucket], bucket[by_bucket]
+    buckets = np.ceil(np.log2(np.maximum(lengths, 1))).astype(np.uint8)
+    by_bucket = stable_order(buckets)
+    terms = np.repeat(stable_order(by_bucket), lengths)
+    order = stable_order(terms * np.int64(size) + genes)
+    terms, members = terms[order], np.stack([genes[order], strides[order]], 1, dtype=np.int32)
+    lengths, bases, buckets = lengths[by_bucket], bases[by_bucket], buckets[by_bucket]
+    del order, by_bucket
+    genes, strides = members.T
 
     # A gene that a term names twice gets the sum of its strides once, and 0 the other time.
-    firsts = np.flatnonzero(np.diff(terms * size + genes, prepend=-1))
-    merged = np.zeros_like(strides)
-    merged[firsts] = np.add.reduceat(strides, firsts)
+    is_again = (terms[1:] == terms[:-1]) & (genes[1:] == genes[:-1])
+    again = np.flatnonzero(is_again) + 1
+    firsts = np.maximum.accumulate(np.where(np.diff(again, prepend=-1) > 1, again - 1, 0))
+    np.add.at(strides, firsts, strides[again])
+    strides[again] = 0
 
     term_starts = row_starts(terms, len(lengths))
+    gene_starts, by_gene = row_starts(genes, size), stable_order(genes)
+    uses = np.stack([terms[by_gene], strides[by_gene]], axis=1)
+    del terms, by_gene
     groups = []
-    for chosen in (np.flatnonzero(bucket == b) for b in np.unique(bucket)):
-        slots = np.arange(max(lengths[chosen].max(), 1))[:, None]
+    for chosen in (buckets == bucket for bucket in np.unique(buckets)):
+        slots = np.arange(max(lengths[chosen].max(), 1), dtype=np.int32)[:, None]
         real = slots < lengths[chosen]
-        places = np.where(real, term_starts[chosen] + slots, 0)
-        arrays = (genes[places], np.where(real, merged[places], 0), bases[chosen])
-        groups.append(Terms(*(array.astype(np.int32) for array in arrays)))
-    by_gene = np.argsort(genes, kind="stable")
+        places = (term_starts[:-1][chosen] + slots) * real
+        groups.append(Terms(genes[places], strides[places] * real, bases[chosen].astype(np.int32)))
     return Additive(
-        table=table.astype(np.int64),
+        table=np.asarray(table, np.int64),
         groups=tuple(groups),
-        gene_starts=row_starts(genes, size),
-        uses=np.stack([terms[by_gene], merged[by_gene]], axis=1).astype(np.int32),
-        terms=np.stack([term_starts, np.append(bases, 0)], axis=1).astype(np.int32),
-        members=np.stack([genes, merged], axis=1).astype(np.int32),
+        gene_starts=gene_starts,
+        uses=uses,
+        terms=np.stack([term_starts, np.append(bases, 0)], axis=1, dtype=np.int32),
+        members=members,
         **fields,
     )

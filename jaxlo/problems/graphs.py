@@ -14,7 +14,8 @@ MOST_GENES = 10**8
 def check_genes(name: str, genes: ArrayLike, n: int | None) -> tuple[np.ndarray, int]:
     """The gene numbers as int64, and n: by default, one more than the largest of them."""
     array = np.asarray(genes)
-    if array.size and (array.dtype.kind not in "iuf" or (array != np.floor(array)).any()):
+    kind = array.dtype.kind
+    if array.size and (kind not in "iuf" or (kind == "f" and (array != np.floor(array)).any())):
         raise InputError(f"{name} must be whole numbers")
     if array.size and array.min() < 0:
         raise InputError(f"{name} count from 0, but one is {array.min()}")
@@ -23,12 +24,24 @@ def check_genes(name: str, genes: ArrayLike, n: int | None) -> tuple[np.ndarray,
     n = whole_number("n", array.max() + 1 if n is None else n, 1, MOST_GENES)
     if array.size and array.max() >= n:
         raise InputError(f"{name} count from 0 to n - 1 = {n - 1}, but one is {array.max()}")
-    return array.astype(np.int64), n
+    return array.astype(np.int64, copy=False), n
 
 
 def row_starts(rows: np.ndarray, count: int) -> np.ndarray:
     """int32 [count + 1]: where each row begins, once the entries are sorted by row."""
     return np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=count))]).astype(np.int32)
+
+
+def stable_order(keys: np.ndarray) -> np.ndarray:
+    """int32 [k]: the stable order of whole numbers [k], none of them negative."""
+    shift = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + shift > 63:
+        return np.argsort(keys, kind="stable").astype(np.int32)
+    packed = np.left_shift(keys, shift, dtype=np.int64)  # sorting values is far quicker than places
+    packed |= np.arange(len(keys), dtype=np.int32)
+    packed.sort()
+    packed &= 2**shift - 1
+    return packed.astype(np.int32)
 
 
 def without_diagonal(matrix: Any) -> scipy.sparse.csr_array:

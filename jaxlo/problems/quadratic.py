@@ -17,7 +17,7 @@ from jax import Array
 from jaxlo import bits, loops
 from jaxlo.loops import gather, load, store
 from jaxlo.problems.base import Problem, Tracker, alphabet_fields, pytree
-from jaxlo.problems.graphs import row_starts, without_diagonal
+from jaxlo.problems.graphs import row_starts, stable_order, without_diagonal
 from jaxlo.xla import read_now
 
 T = TypeVar("T")
@@ -259,16 +259,15 @@ def quadratic(
     np.add.at(linear, ends[on_diagonal, 0], weights[on_diagonal])
     weights = np.where(on_diagonal, 0, weights)
     fields |= {"constant": np.int64(constant), "linear": linear, **alphabet_fields(2, size)}
-    rows, columns, both_ways = ends.T.ravel(), ends.T[::-1].ravel(), np.tile(weights, 2)
+    places = np.ascontiguousarray(ends.T, np.int32)
+    rows, columns = places.ravel(), places[::-1].ravel()
     if len(rows) >= _DENSE_FROM * size * size:
         matrix = np.zeros((size, size), np.int64)
-        np.add.at(matrix, (rows, columns), both_ways)
+        np.add.at(matrix, (rows, columns), np.tile(weights, 2))
         return DenseQuadratic(matrix=matrix, **fields)
-    order = np.lexsort((columns, rows))
+    order = stable_order(rows * np.int64(size) + columns)
+    edges = np.empty((len(rows), 2), np.int64)
+    edges[:, 0], edges[:, 1] = columns[order], weights.take(order, mode="wrap")
     return SparseQuadratic(
-        ends=np.ascontiguousarray(ends.T, np.int32),
-        pair_weights=weights,
-        starts=row_starts(rows, size),
-        edges=np.stack([columns[order], both_ways[order]], axis=1).astype(np.int64),
-        **fields,
+        ends=places, pair_weights=weights, starts=row_starts(rows, size), edges=edges, **fields
     )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxlo.errors import InputError, whole_number
 from jaxlo.problems.additive import additive
 from jaxlo.problems.base import Problem, alphabet_fields
-from jaxlo.problems.clauses import suits_masks, with_masks
+from jaxlo.problems.clauses import from_literals
 from jaxlo.problems.dynamic_programming import best_banded_score
 from jaxlo.problems.graphs import check_genes
 from jaxlo.problems.units import Units, finite_numbers, fixed_point
@@ -114,46 +114,14 @@ def from_clauses(
         raise InputError("a literal cannot be 0: variables count from 1, as in DIMACS")
     if n is not None and np.abs(literals).max(initial=0) > whole_number("n", n, 1):
         raise InputError(f"a clause names variable {np.abs(literals).max()}, but n is {n}")
-    genes, n = check_genes("literals", np.abs(literals) - 1, n)
+    _, n = check_genes("literals", np.abs(literals) - 1, n)
     costs = finite_numbers("weights", np.ones(len(lengths), int) if weights is None else weights)
     if costs.shape != lengths.shape or (costs < 0).any():
         raise InputError(f"weights must be {len(lengths)} numbers, none of them negative")
     are_hard = np.zeros(len(lengths), bool) if hard is None else np.asarray(hard)
     if are_hard.shape != lengths.shape or (are_hard.size and are_hard.dtype != bool):
         raise InputError(f"hard must be {len(lengths)} booleans, one for each clause")
-    costs, units = _clause_costs(costs, are_hard.astype(bool))
-    starts = np.cumsum(lengths + 1) - (lengths + 1)
-    table = np.zeros(int((lengths + 1).sum()), np.int64)
-    table[starts] = -costs
-    owners = np.repeat(np.arange(len(lengths)), lengths)
-    true_at_zero = np.bincount(owners[literals < 0], minlength=len(lengths))
-    general = additive(
-        lengths,
-        genes,
-        np.sign(literals).astype(np.int64),
-        starts + true_at_zero,
-        table,
-        name="clauses",
-        units=units,
-        ceiling=0,
-        **alphabet_fields(2, n),
-    )
-    return with_masks(general, owners, literals, costs) if suits_masks(n, len(costs)) else general
-
-
-def _clause_costs(weights: np.ndarray, hard: np.ndarray) -> tuple[np.ndarray, Units]:
-    """int64 [clauses]. A hard clause costs the power of two above all the soft ones together."""
-    costs, count, scale = np.where(hard, 0, weights), int(hard.sum()), 1.0
-    if costs.dtype.kind == "f":
-        costs, scale = fixed_point(costs, float(costs.sum()), 2 ** max(count.bit_length() - 4, 0))
-    total = sum(costs.tolist())
-    if (count << total.bit_length()) + total >= 2**63 - 2:
-        raise InputError(
-            f"the soft weights add up to {total:.3g}, and with {count} hard clauses the limit for "
-            f"exact sums is {2**62 / (count + 0.5):.3g}; give them as floats to accept rounding"
-        )
-    costs[hard] = (1 << total.bit_length()) * (count > 0)
-    return costs, Units("min", 1 if scale == 1 else scale, total.bit_length() if count else None)
+    return from_literals(literals.astype(np.int32), lengths, costs, n, are_hard.astype(bool))
 
 
 def _flatten(name: str, lists: Sequence[Sequence[int]] | np.ndarray) -> tuple[np.ndarray, ...]:

@@ -1,3 +1,4 @@
+import io
 import json
 import logging
 import os
@@ -317,3 +318,47 @@ def test_folders_of_solve_feed_evaluate_and_keep_their_problems_apart(jaxlo, tmp
     assert titles == [f"onemax:n=40 in {outs[first]}" for first in (0, 1, 0)]
     code, _, err = jaxlo("plot", "linkage", "model.py:whole", "--out", tmp_path / "x.png")
     assert code == 2 and "names a Python object" in err
+
+
+def test_one_instance_of_a_file_or_each_in_turn(jaxlo, tmp_path):
+    (path := tmp_path / "q.txt").write_text("2\n2 1\n1 2 3\n2 2\n1 1 4\n1 2 -1\n")
+    solve = ("solve", path, "--algorithm", "ils", "--max-evaluations", 20)
+    _, out, err = jaxlo(*solve)
+    assert "q.txt#1" in out and "holds 2 instances, and the first is taken" in err
+    _, out, err = jaxlo(*solve, "--instance", "all", "--json", "--out", tmp_path / "out")
+    found = [
+        (i["problem"]["name"], i["runs"][0]["best_value"]) for i in json.loads(out)["instances"]
+    ]
+    assert (found, err) == ([("q.txt#1", 6), ("q.txt#2", 4)], "")
+    solution = tmp_path / "out/instance-2/solution.csv"
+    assert jaxlo("evaluate", path, solution, "--instance", 2) == (0, "4\n", "")
+    assert "only solve" in jaxlo("evaluate", path, solution, "--instance", "all")[2]
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252", "cp437", "shift_jis", "utf-16", "utf-8"])
+def test_output_survives_the_terminals_encoding(jaxlo, tmp_path, monkeypatch, encoding):
+    def printed(*arguments):
+        with monkeypatch.context() as patch:
+            terminal = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+            for name in ("stdout", "stderr"):
+                patch.setattr(sys, name, terminal)
+            return jaxlo(*arguments)[0], terminal.buffer.getvalue().decode(encoding)
+
+    def shown(text):
+        return text.encode(encoding, "backslashreplace").decode(encoding)
+
+    (path := tmp_path / "Łódź.csv").write_text("Łódź,東京,1\n", "utf-8")
+    code, text = printed("solve", path, "--algorithm", "ils", "--max-evaluations", 20)
+    assert code == 0 and shown("Łódź.csv") in text and shown("'東京'=") in text
+    code, text = printed("solve", tmp_path / "東京\udcff")
+    assert code == 2 and shown("東京\udcff: cannot be read") in text
+    assert printed("solve", "--help")[0] == printed("list")[0] == 0
+    (plan := tmp_path / "plan.toml").write_text(
+        'max_evaluations = 1\n[[algorithms]]\nname = "ils"\nlabel = "λ→"\n'
+        '[[problems]]\nspec = "onemax:n=40"',
+        "utf-8",
+    )
+    code, text = printed("sweep", plan, "--out", tmp_path / "out")
+    rows = [line for line in text.splitlines() if line.startswith("|")]
+    assert code == 0 and len(set(map(len, rows))) == 1
+    assert shown("λ→") in rows[-1] and ("∞" if shown("∞") == "∞" else "inf") in rows[-1]

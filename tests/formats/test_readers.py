@@ -10,6 +10,7 @@ import pytest
 import jaxlo
 from tests.support import all_solutions, shared
 
+MARKET = "%%MatrixMarket matrix coordinate"
 # name: the file, and its values for the solutions 000, 001, ... 111
 SAMPLES = {
     "maxcut": ("3 2\n1 2 1.5\n2 3 -2\n", [0, -2, -0.5, 1.5, 1.5, -0.5, -2, 0]),
@@ -31,6 +32,18 @@ SAMPLES = {
     "wcnf of 2022": ("c{\nh 1 2 0\n2 -1 0\n 5 3 0\n", [5, 0, 5, 0, 7, 2, 7, 2]),
     "qubo": ("c x\np qubo 0 3 1 1\n0 0 -3\n0 2 1.5\n", [0, 0, 0, 0, -3, -1.5, -3, -1.5]),
     "knapsack": ("3 4\n6 3\n1.5 2\n4 2\n1 0 0\n", [0, 4, 1.5, 5.5, 6, 10, 7.5, 11.5]),
+    "dimacs": ("c x\np edge 3 3\ne 1 2\ne 2 1\ne 3 2\n", [0, 1, 2, 1, 1, 2, 1, 0]),
+    "mtx": (
+        f"{MARKET} real symmetric\n% x\n3 3 2\n2 1 1.5\n3 2 -2\n",
+        [0, -2, -0.5, 1.5, 1.5, -0.5, -2, 0],
+    ),
+    "adjacency": ("0 1.5 0\n1.5 0 2\n0 2 0\n", [0, 2, 3.5, 1.5, 1.5, 3.5, 2, 0]),
+    "bqp": (" 1\n 3 2\n 1 1 -3\n 1 3 2\n", [0, 0, 0, 0, -3, 1, -3, 1]),
+    "coo": ("# vartype=SPIN\n0 0 1.5\n1 2 -2\n", [-3.5, 0.5, 0.5, -3.5, -0.5, 3.5, 3.5, -0.5]),
+    "pisinger": (
+        "knapPI_1\nn 3\nc 4\nz 6\ntime 0.00\n1 6 3 1\n2 1 2 0\n3 4 2 0\n-----\n",
+        [0, 4, 1, 5, 6, 10, 7, 11],
+    ),
     "knapsack on two lines": ("3\n4\n6 3\n1.5 2\n4 2\n", [0, 4, 1.5, 5.5, 6, 10, 7.5, 11.5]),
 }
 
@@ -55,15 +68,6 @@ SAVED = {
     "gzip": lambda text: gzip.compress(text.encode()),
     "xz": lambda text: lzma.compress(text.encode()),
 }
-
-
-@pytest.fixture
-def load(tmp_path):
-    def write_and_load(content, name="instance", format=None):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return jaxlo.load(tmp_path / name, format)
-
-    return write_and_load
 
 
 @pytest.mark.parametrize("saved", SAVED)
@@ -95,12 +99,32 @@ def test_extension_and_format_tell_a_qubo_from_a_graph(load):
         ("p wcnf 2 1 5\n-1 1 0", "line 2: a weight cannot be negative"),
         ("p wcnf 2 2 5\n1 1 0", "announces 2 clauses, but there are 1"),
         ("h 1 2 0\n3 1 -2\n4 1 0", "line 2: this clause does not end in 0"),
-        (f"h 1 0\nh 2 0\n{2**62} -1 0", "the limit for exact sums"),
+        (f"h 1 0\n{2**63} -1 0", "line 2: a weight .* does not fit into 64 bits"),
         ("p qubo 0 3 1 1\n0 1 1\n1 2 1", "line 1: the header announces 1 diagonal"),
         ("p qubo 0 3 1 0\n3 3 1", "line 2: an index must be from 0 to 2"),
         ("3\n9\n1 1\n2 2", "line 4: the file ends where item 3"),
         ("1\n9\n1 1\n2 2", "line 4: the header announces 1 items"),
-        ("3 9\n1 1\n2 2", "line 1: this announces 3 items"),
+        ("3 9\n1 1\n2 2", "line 3: the header announces 9 edges.* name the format edges"),
+        ("4 90\n10 15\n20 25", "line 1: .* or a knapsack that announces 4 items and has 2"),
+        ("3 90\n10 15\n2O 25\n7 8", "line 3: a profit must be a finite number"),
+        ("4 6\n1 2\n1 3\n1 4\n2 3\n2 44\n3 4", "line 1: .* an index out of range or an edge list"),
+        ("p edge 3 3\ne 1 2\ne 2 3", "line 3: the header announces 3 edges, but there are 2"),
+        ("p edge 3 2\ne 1 2\ne 2 4", "line 3: an index must be from 1 to 3"),
+        ("p edge 3 2\ne 1 2\na 2 3", "line 3: expected 'e' and two vertices"),
+        ("p edge 3 2\ne 1 2 4\ne 2 1 5", "line 3: this pair has another weight on line 2"),
+        (f"{MARKET} real general\n2 3 1\n1 2 1", "line 2: .* square matrix must be 2"),
+        (f"{MARKET} real general\n2 2 2\n1 2 1", "line 3: the header announces 2 entries"),
+        (f"{MARKET} real general\n2 2 2\n1 2 1\n2 1 3", "line 4: this pair has another weight"),
+        (f"{MARKET} real general\n2 2 2\n1 2 1\n1 2 1", "line 4: this pair is already"),
+        (f"{MARKET} complex general\n2 2 1\n1 2 1 0", "line 1: .* found 'complex'"),
+        ("2\n2 1\n1 2 3", "line 3: the file ends where instance 2 of 2"),
+        ("1\n2 1\n1 2 3\n1 1 4", "line 4: the header announces 1 instances"),
+        ("x\nn 2\nc 5\nz 1\n1,1,1,1", "line 5: the header announces 2 items"),
+        ("x\nn 1\nc 5\nz 1\n1,1,1,1\n2,1,1,0", "line 6: the header announces 1 items"),
+        ("x\nn 2\nc 5\nz 1\n1,1,1,1\n1,1,1,0", "line 6: expected item 2"),
+        ("# vartype=INTEGER\n0 1 2", "line 1: the vartype must be SPIN or BINARY"),
+        ("3\n2\n1 2 5\n2 3 5", "line 2: this counts the edges"),
+        ("profit,weight\n4,5\n6,70\n8,9", "line 1: the column 'profit' is hardly a node"),
         ("1 9\n1 -1", "line 2: a weight cannot be negative"),
         ("2 1\n60 " + "0 " * 60 + '\n"' + "0" * 60 + '" 1', "line 2: .* must be from 1 to 26"),
         ("a,b,1\nb,a,2", "line 2: this pair is already on line 1"),
@@ -112,8 +136,8 @@ def test_extension_and_format_tell_a_qubo_from_a_graph(load):
         ("left,right\na,b\nb,c", "line 1: this could be a header or an edge"),
         ("a,b,1\n#x,b,2\nb,c,1", "line 2: this could be a comment or data"),
         ("source,target,cost,length\na,b,1,2", "line 1: .*call one of them 'weight'"),
-        ("Köln,Bonn,1\nBonn,Ulm,2".encode("latin-1"), "line 1: .* not UTF-8"),
-        ("7 6 1\n" + "".join(f"{i} 7 1\n" for i in range(1, 7)), "line 1: this could be an edge"),
+        (b"K\x81ln,Bonn,1\nBonn,Ulm,2", "line 1: .* not UTF-8"),
+        ("4 6 1\n1 2 1\n1 3 1\n1 4 1\n2 3 1\n2 4 1\n3 4 1", "line 1: this could be 'n m' with"),
         ("3 2\n1 2 1\n2 1 1", "line 3: this pair is already on line 2"),
         ("3 1\n1 2 NaN", "line 2: the value must be a finite number"),
         ("3 1\n1 2 1e999", "line 2: the value must be a finite number"),
@@ -218,9 +242,44 @@ def test_edge_lists_keep_their_labels(load, name, text, edges):
 
 def test_a_spreadsheet_that_fits_two_formats_is_refused_until_one_is_named(load):
     text = "3,1\n1,2\n2,3\n3,4\n"
-    with pytest.raises(jaxlo.InputError, match="knapsack or edges"):
+    with pytest.raises(jaxlo.InputError, match="edges or knapsack"):
         load(text, "x.csv")
     assert (load(text, "x.csv", "edges").size, load(text, "x.csv", "knapsack").size) == (4, 3)
+
+
+@pytest.mark.parametrize("heavy", [[2**62 + 1, 2**61 + 3, 5], [2**62, 2**62 - 8, 7], [2**57] * 3])
+def test_weights_of_63_bits_are_exact_and_rank_below_hard_clauses(load, heavy):
+    hard = [[1, 2], [2, 3], [-1, -3, 4], [-4, -2]] * 9
+    soft = list(zip(heavy, [[-1], [-2], [4, -3]], strict=True))
+    rows = [["h", *clause] for clause in hard] + [[w, *clause] for w, clause in soft]
+    problem = load("".join(" ".join(map(str, row)) + " 0\n" for row in rows))
+    every = all_solutions([2] * 4)
+
+    def costs(x):
+        def fails(clause):
+            return not any(x[abs(v) - 1] == (v > 0) for v in clause)
+
+        return sum(map(fails, hard)), sum(w for w, clause in soft if fails(clause))
+
+    truth, scores, values = list(map(costs, every)), problem.scores(every), problem.evaluate(every)
+    assert list(map(problem.feasible, every)) == [broken == 0 for broken, _ in truth]
+    for (broken, weight), score, value in zip(truth, scores, values.tolist(), strict=True):
+        assert weight - 2**7 * bool(broken) <= value <= weight
+        below = [
+            other for other in truth if other[0] > broken or (not broken and other > (0, weight))
+        ]
+        assert all(scores[truth.index(other)] < score for other in below)
+    flipped = problem.evaluate(every[:, None] ^ np.eye(4, dtype=np.uint8))
+    np.testing.assert_array_equal(problem.flip_deltas(every), flipped - values[:, None])
+    best = min(truth)[1]
+    result = jaxlo.solve(problem, "ils", target=best, max_evaluations=1000)
+    assert (result.best_value[0], result.feasible[0], result.stop[0]) == (best, True, "target")
+
+
+def test_soft_weights_beyond_63_bits_are_rounded_with_a_warning(load, caplog):
+    problem = load(f"h 1 2 0\n{2**63 - 1} -1 0\n{2**62} -2 0\n")
+    assert problem.evaluate([[0, 1], [1, 1]]).tolist() == [2.0**62, 3 * 2.0**62]
+    assert not problem.feasible([0, 0]) and "rounded" in caplog.text
 
 
 def test_a_broken_hard_clause_ranks_last_and_large_weights_stay_exact(load):
@@ -259,6 +318,20 @@ def test_every_shared_instance_loads():
             assert (problem.direction == direction) != (path.suffix == ".qubo")
 
 
+def test_the_same_instance_in_two_formats_is_the_same_function():
+    solutions = np.random.default_rng(0).integers(2, size=(5, 800))
+    for first, second, sign in (
+        ("maxcut/G1.txt", "maxcut/G1.mtx", 1),
+        ("qubo/bqp50-1.sparse", "qubo/bqp50.txt", -1),
+    ):
+        one, other = (jaxlo.load(shared("instances") / name) for name in (first, second))
+        genes = solutions[:, : one.size]
+        np.testing.assert_array_equal(one.evaluate(genes), sign * other.evaluate(genes))
+    path = shared("instances/knapsack/knapPI_1_50_1000.csv")
+    stated = list(map(int, re.findall(r"^z (\d+)", path.read_text(), re.MULTILINE)))
+    assert [problem.optimum for problem in jaxlo.load(path, instance="all")] == stated
+
+
 SMALL = """
 maxcut/g05_60.0 maxcut/pm1s_100.0 maxcut/w01_100.0 nk/nk-s1-80.txt ising/196_1 sat/uf50-01.cnf
 sat/uf100-01.cnf sat/new-format.wcnf sat/weighted-maxsat.wcnf qubo/bqp50-1.sparse
@@ -292,7 +365,9 @@ def test_a_qubo_without_a_header_never_passes_for_a_graph_unnoticed(load, caplog
         assert problem.evaluate(all_solutions([2] * 3)).tolist() == [0, -1, -1, 0.5, -1, -2, 0, 1.5]
         assert (problem.direction, list(problem.labels)) == ("min", [first, first + 1, first + 2])
     assert not caplog.records
-    assert load(table, "q.csv").direction == "max"
+    with pytest.raises(jaxlo.InputError, match="name the format edges or qubo or spins"):
+        load(table, "q.csv")
+    assert load(table, "q.csv", "edges").direction == "max"
     assert "self-loop on line 2 never counts" in caplog.text
     with pytest.raises(jaxlo.InputError, match="the numbers of vertices and entries"):
         load(text, "q.sparse")

@@ -26,7 +26,7 @@ from jaxlo.problems.routing import Routing
 
 _MOST_INSTANCES = 10**5
 _SPEC_KEYS = ("spec", "label", "parameters", "instances")
-_READING_KEYS = ("label", "format", "capacity", "direction")
+_READING_KEYS = ("label", "format", "capacity", "instance", "direction")
 PROBLEM_KEYS = tuple(dict.fromkeys((*_SPEC_KEYS, "file", *_READING_KEYS)))
 
 
@@ -87,11 +87,14 @@ def _file_rows(entry: Entry, folder: Path) -> Iterator[Row]:
         )
     check_keys(entry, ("file", *_READING_KEYS))
     files = axis(entry, "file")
-    for file in files:
-        problem = _read(entry, folder / _path(file))
-        namesakes = [other for other in files if Path(str(other)).name == problem.name]
-        own = str(file) if len(namesakes) > 1 else problem.name
-        yield _loaded_row(entry, problem.replace(name=own), own, len(files))
+    names = Counter(Path(str(file)).name for file in files)
+    problems = [
+        problem
+        for file in files
+        for problem in _read(entry, folder, file, is_name_shared=names[_path(file).name] > 1)
+    ]
+    for problem in problems:
+        yield _loaded_row(entry, problem, problem.name, len(problems))
 
 
 def _pooled_row(entry: Entry, folder: Path) -> Row:
@@ -106,11 +109,12 @@ def _pooled_row(entry: Entry, folder: Path) -> Row:
     problems = []
     for source, optimum in sources:
         if isinstance(source, Problem):
-            problem = source.toward(entry.get("direction", source.direction))
+            found = [source.toward(entry.get("direction", source.direction))]
         else:
-            name = source.name if are_names_distinct else str(source)
-            problem = _read(entry, folder / source).replace(name=name)
-        problems.append(_with_optimum(problem, optimum))
+            found = _read(entry, folder, source, is_name_shared=not are_names_distinct)
+        if optimum is not None and len(found) > 1:
+            raise InputError(f"{source} gives {len(found)} instances, but has one optimum")
+        problems += [_with_optimum(problem, optimum) for problem in found]
     _check_poolable(problems)
     family, size = label_of(entry), problems[0].size
     return Row(f"{family} n={size}", family, size, tuple(problems))
@@ -164,9 +168,15 @@ def _check_poolable(problems: list[Problem]) -> None:
                 )
 
 
-def _read(entry: Entry, path: Path) -> Problem:
-    problem = load(path, entry.get("format"), capacity=entry.get("capacity"))
-    return problem.toward(entry.get("direction", problem.direction))
+def _read(entry: Entry, folder: Path, file: str | Path, is_name_shared: bool) -> list[Problem]:
+    """The instances that the entry picks from a file."""
+    path, problems = folder / file, list[Problem]()
+    for picked in axis(entry, "instance") if "instance" in entry else [None]:
+        found = load(path, entry.get("format"), capacity=entry.get("capacity"), instance=picked)
+        problems += found if isinstance(found, list) else [found]
+    if is_name_shared:
+        problems = [p.replace(name=str(file) + p.name.removeprefix(path.name)) for p in problems]
+    return [problem.toward(entry.get("direction", problem.direction)) for problem in problems]
 
 
 def _path(file: Any) -> Path:
