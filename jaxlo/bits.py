@@ -4,6 +4,8 @@ A gene takes `width` bits: 1, 2, 4 or 8. A packed solution is called a genome. A
 bits of its genes set, so that comparing and copying genes is the same for every alphabet.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -20,6 +22,7 @@ WORD = 64
 NONE = np.uint64(0)
 ONE = np.uint64(1)
 ALL = ~NONE
+_FEW_WORDS = 8
 
 
 def word_count(genes: int, width: int = 1) -> int:
@@ -57,10 +60,24 @@ def unpack(words: Array, genes: int, width: int = 1) -> Array:
 
 
 def fields(genomes: Array, genes: Array, width: int = 1) -> Array:
-    """uint64 [words, lanes] and int32 [...] -> uint64 [..., lanes]: these genes' values."""
+    """uint64 [words, lanes] and int32 [...] -> unsigned [..., lanes]: these genes' values."""
+    if loops.in_lockstep() and width == 1:
+        return _fields_by_gene(genomes, genes)
     first_bits = genes * width
     words = loops.gather(genomes, first_bits >> 6)
     return (words >> (first_bits & 63).astype(jnp.uint64)[..., None]) & np.uint64(2**width - 1)
+
+
+def _fields_by_gene(genomes: Array, genes: Array) -> Array:
+    """A gather is costly on a GPU. With a gene of up to 32 lanes in one word, there are fewer."""
+    lanes = genomes.shape[1]
+    group = math.gcd(lanes, 32)
+    shifts = np.arange(group, dtype=np.uint32)
+    halves = (genomes[:, None] >> np.uint64([[[0], [32]]])).astype(jnp.uint32)
+    own = (halves.reshape(-1, 1, lanes) >> np.arange(32, dtype=np.uint32)[None, :, None]) & 1
+    by_gene = union(own.reshape(-1, lanes // group, group) << shifts[None, None], axis=2)
+    words = loops.gather(by_gene, genes)[..., None]
+    return ((words >> shifts[(None,) * (words.ndim - 1)]) & 1).reshape(*genes.shape, lanes)
 
 
 def field(words: Array, gene: Array, width: int = 1) -> Array:
@@ -93,8 +110,17 @@ def union(words: Array, axis: int = 0) -> Array:
     return lax.reduce(words, words.dtype.type(0), lax.bitwise_or, (axis % words.ndim,))
 
 
+def earlier_union(rows: Array) -> Array:
+    """uint64 [m, words]: for each row, the bitwise or of those before it."""
+    numbers = jnp.arange(len(rows), dtype=jnp.int32)[:, None]
+    is_set = unpack(rows, WORD * rows.shape[1]) != 0
+    return pack(jnp.min(jnp.where(is_set, numbers, len(rows)), axis=0)[None, :] < numbers)
+
+
 def any_set(words: Array) -> Array:
     """uint64 [words, ...] -> bool [...]."""
+    if loops.in_lockstep() and len(words) <= _FEW_WORDS:  # a reduction would be a kernel of its own
+        return functools.reduce(jnp.bitwise_or, list(words)) != 0
     return union(words) != 0
 
 

@@ -1,6 +1,7 @@
 """The one place that counts evaluations, keeps the best solution and says when to stop."""
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from jaxlo.problems.units import NAN_SCORE, UNREACHABLE, UNSCORED
 from jaxlo.xla import read_now
 
 __all__ = ["Ledger"]  # the public one
+
+_ROWS_NOTED_AT_ONCE = 32
 
 
 class Stop(enum.IntEnum):
@@ -136,6 +139,10 @@ class Ledger(NamedTuple):
     ) -> "Ledger":
         """Enter the lanes `asked` of genomes uint64 [words, lanes], in order, and keep the best."""
         scores = jnp.where(asked, scores, UNSCORED)
+        if loops.in_lockstep():
+            return self.count_rows(
+                problem, scores[None], lambda _, lane: loops.load(genomes.T, lane)
+            )
         lanes = bits.lane_bits(asked)
 
         def note_lane(lane: Array, ledger: Ledger) -> Ledger:
@@ -155,6 +162,67 @@ class Ledger(NamedTuple):
             evaluations=self.evaluations + bits.popcount(lanes),
             nans=self.nans + jnp.sum(scores == NAN_SCORE),
         )
+
+    def afford_rows(self, scores: Array) -> Array:
+        """int64 [rows, lanes], with UNSCORED for those that come too late. For lockstep.
+
+        They are what `afford` and `running` would have refused, had the rows come one by one.
+        """
+        asked = jax.vmap(bits.lane_bits)(scores != UNSCORED)
+        earlier = loops.running_sum(bits.popcount(asked)) - bits.popcount(asked)
+        left = jnp.clip(self.budget - self.evaluations - earlier, 0, bits.WORD).astype(jnp.int32)
+        left = jnp.where(self.bests_by_row(scores)[:-1] < self.target, left, 0)
+        ends = jnp.where(left < bits.popcount(asked), bits.nth_set(asked, left), bits.WORD)
+        lanes = jnp.arange(scores.shape[1], dtype=jnp.int32)
+        return jnp.where(lanes[None, :] < ends[:, None], scores, UNSCORED)
+
+    def count_rows(
+        self, problem: Problem, scores: Array, genome_at: Callable[[Array, Array], Array]
+    ) -> "Ledger":
+        """`count_lanes` for each row of scores int64 [rows, lanes], in turn. For lockstep.
+
+        A score is UNSCORED where nothing was asked. `genome_at` takes a row and a lane.
+        """
+        asked, bests = jax.vmap(bits.lane_bits)(scores != UNSCORED), self.bests_by_row(scores)
+        asked_by = loops.running_sum(bits.popcount(asked))
+        rises_by = loops.running_sum(bests[1:] > bests[:-1])
+        lanes = jnp.arange(scores.shape[1], dtype=jnp.int32)
+        at_once = min(len(scores), _ROWS_NOTED_AT_ONCE)
+
+        def rising_row(number: Array) -> tuple[Array, Array, Array]:
+            """Its place, which of its lanes are new bests, and their lines of the history."""
+            row = jnp.sum(rises_by < jnp.minimum(number + 1, rises_by[-1]), dtype=jnp.int32)
+            own, is_earlier = loops.load(scores, row), lanes[None, :] < lanes[:, None]
+            to_beat = jnp.max(jnp.where(is_earlier, own[None, :], loops.load(bests, row)), axis=1)
+            later = bits.popcount(loops.load(asked, row) & ~bits.lowest_bits(lanes + 1))
+            evaluations = self.evaluations + loops.load(asked_by, row) - later
+            is_best = (own > to_beat) & (number < rises_by[-1])
+            return jnp.full_like(lanes, row), is_best, jnp.stack([evaluations, own], axis=1)
+
+        def note_rows(turn: Array, ledger: Ledger) -> Ledger:
+            noted = jax.vmap(rising_row)(turn * at_once + jnp.arange(at_once, dtype=jnp.int32))
+            rows, is_best, lines = (part.reshape(-1, *part.shape[2:]) for part in noted)
+            numbers, columns = loops.running_sum(is_best), jnp.tile(lanes, at_once)
+            places, trail = jnp.where(is_best, ledger.improvements + numbers - 1, -1), ledger.trail
+            if trail is not None:
+                trail = loops.scatter(trail, places, jax.vmap(genome_at)(rows, columns))
+            last = jnp.sum(numbers < numbers[-1], dtype=jnp.int32)
+            genome = genome_at(loops.load(rows, last), loops.load(columns, last))
+            return ledger.keep(problem.unpack(genome), loops.load(lines, last, 1))._replace(
+                improvements=ledger.improvements + numbers[-1],
+                history=loops.scatter(ledger.history, places, lines),
+                trail=trail,
+            )
+
+        return loops.for_range(0, -(-rises_by[-1] // at_once), note_rows, self)._replace(
+            evaluations=self.evaluations + asked_by[-1],
+            nans=self.nans + jnp.sum(scores == NAN_SCORE),
+            best_score=bests[-1],
+        )
+
+    def bests_by_row(self, scores: Array) -> Array:
+        """int64 [rows + 1]: the best score before each row of [rows, lanes], and after the last."""
+        return jax.lax.cummax(jnp.concatenate([self.best_score[None], jnp.max(scores, axis=1)]))
 
     def keep(self, solution: Array, score: Array) -> "Ledger":
         """Keep a counted solution uint8 [n] if it beats the one that is kept."""

@@ -7,6 +7,7 @@ select over all of it.
 """
 
 import itertools
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,16 +18,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlo.xla import read_now
+
 T = TypeVar("T")
 Index = Array | int
 
 LANES = "lanes"
+_BUSY_GENES = 2**22  # of all the candidates in one operation: enough to outweigh its launch
+_LEAST_BREADTH, _MOST_BREADTH = 16, 256
+_SUMMED_AT_ONCE = 512
 
 
 class _Trace(threading.local):
     """What the code being traced on this thread needs to know about its lane."""
 
     active: Array | None = None  # bool []; None outside `lockstep`
+    axes: tuple[str, ...] = (LANES,)  # all that share the trip counts
     # id of a value -> (the value, the buffer that it still equals in every masked lane)
     origins: dict[int, tuple[Any, Any]]
 
@@ -46,6 +53,29 @@ def lockstep(function: Callable[..., T], in_axes: Any = 0) -> Callable[..., T]:
             _trace.origins = {}
 
     return jax.vmap(lane, in_axes=in_axes, axis_name=LANES)
+
+
+def side_by_side(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.vmap` within a run in lockstep. The function must not store into outer buffers."""
+    name = f"{LANES}{len(_trace.axes)}"
+
+    def inner(*args: Any) -> T:
+        outer, _trace.axes = _trace.axes, (*_trace.axes, name)
+        try:
+            return function(*args)
+        finally:
+            _trace.axes = outer
+
+    return jax.vmap(inner, axis_name=name)
+
+
+def breadth(genes: int) -> int:
+    """How many candidates of this size to work on at once, here. It must change no result."""
+    if not in_lockstep():
+        return 1
+    runs, *others = map(lax.axis_size, _trace.axes)
+    fitting = 1 << max((_BUSY_GENES // (runs * genes)).bit_length() - 1, 0)
+    return max(min(max(fitting, _LEAST_BREADTH), _MOST_BREADTH) // math.prod(others), 1)
 
 
 def in_lockstep() -> bool:
@@ -109,6 +139,24 @@ def for_range(
 
 def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
     """`for_range` with a fixed length. A GPU runs it without asking the host when to end."""
+    return _unmasked_loop(lambda turn, _: turn < count, body, carry)
+
+
+def while_any(condition: Callable[[Array, T], Array], body: Callable[[Array, T], T], carry: T) -> T:
+    """In lockstep, run `body(i, carry)` in all runs while `condition(i, carry)` holds in any.
+
+    It spares `while_loop`'s masking, for a body that does no harm to a run that has finished.
+    """
+    return _unmasked_loop(
+        lambda turn, carry: _any_lane(active() & condition(turn, carry)),
+        body,
+        carry,
+    )
+
+
+def _unmasked_loop(
+    condition: Callable[[Array, T], Array], body: Callable[[Array, T], T], carry: T
+) -> T:
     masked: list[bool] = []  # for each leaf: whether only `store` changes it
 
     def advance(loop: tuple[Array, T]) -> tuple[Array, T]:
@@ -118,7 +166,7 @@ def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
             masked[:] = [_origin(after) is before for after, before in pairs]
         return loop[0] + 1, new
 
-    done = lax.while_loop(lambda loop: loop[0] < count, advance, (jnp.int32(0), carry))[1]
+    done = lax.while_loop(lambda loop: condition(*loop), advance, (jnp.int32(0), carry))[1]
     _inherit(*(list(itertools.compress(jax.tree.leaves(t), masked)) for t in (done, carry)))
     return done
 
@@ -167,6 +215,11 @@ def _on_ticket(ticket: Array, number: int, body: Callable[[T], T], carry: T) -> 
     return ticket, _inherit(done, carry)
 
 
+def staged(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, which one run stores before its use, and runs in lockstep fuse with it."""
+    return function(*args) if in_lockstep() else read_now(function, *args)
+
+
 def select(condition: Array, chosen: T, other: T) -> T:
     """`jnp.where` over a pytree of small arrays."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
@@ -202,7 +255,7 @@ def add_at(totals: Array, indices: Array, values: Array) -> Array:
 def scatter(buffer: Array, indices: Array, values: Any) -> Array:
     """The buffer with row i of `values` at `indices[i]`, in place. For lockstep only.
 
-    The indices must differ, except for those past the end, whose rows are dropped.
+    The indices must differ, except for those out of range, such as -1, whose rows are dropped.
     """
     places = jnp.where(active(), indices.astype(jnp.uint32), len(buffer))
     values = jnp.asarray(values, buffer.dtype)
@@ -213,6 +266,15 @@ def scatter(buffer: Array, indices: Array, values: Any) -> Array:
 def roots(parents: Array) -> Array:
     """int32 [m]: where each chain of parents ends, at one that is its own. For lockstep."""
     return repeat((len(parents) - 1).bit_length(), lambda _, up: gather(up, up), parents)
+
+
+def running_sum(values: Array) -> Array:
+    """int32 [m]: the sums of the first 1, 2, ... values. For lockstep."""
+    if len(values) > _SUMMED_AT_ONCE:
+        return jnp.cumsum(values, dtype=jnp.int32)
+    places = jnp.arange(len(values), dtype=jnp.int32)  # one kernel, where a scan takes several
+    upto = jnp.where(places[None, :] <= places[:, None], values[None, :].astype(jnp.int32), 0)
+    return jnp.sum(upto, axis=1, dtype=jnp.int32)
 
 
 def store(buffer: Array, index: Index | tuple[Index, ...], value: Any) -> Array:
@@ -263,7 +325,7 @@ def _corner(buffer: Array | np.ndarray, index: tuple[Index, ...]) -> list[Array]
 
 
 def _any_lane(condition: Array) -> Array:
-    return lax.pmax(condition, LANES)
+    return lax.pmax(condition, _trace.axes)
 
 
 @contextmanager

@@ -1,9 +1,11 @@
 """GOMEA and CGOMEA (Dushatskiy et al. 2024), under any of the four population schemes."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,15 +26,18 @@ from jaxlo.algorithms.scheme import Round, Scheme
 from jaxlo.errors import InputError, check_choice, check_share, whole_number
 from jaxlo.ledger import Ledger
 from jaxlo.linkage import dled
-from jaxlo.operators.climbing import Climb, climb_further, longest_climb
-from jaxlo.operators.cohort import Cohort
+from jaxlo.loops import Index
+from jaxlo.operators.climbing import Climb, climb_further, climbs_in_one_call, longest_climb
+from jaxlo.operators.cohort import Cohort, Individual
 from jaxlo.operators.donors import Donors
 from jaxlo.operators.mixing import Mixing, optimal_mixing
 from jaxlo.operators.pools import Pools, first_blocks
 from jaxlo.operators.start import given_starts, random_or_initial
+from jaxlo.operators.trials import cohorts_at_once, in_cohorts
 from jaxlo.problems.base import Problem
 
 _LANES = 16  # individuals that climb and mix side by side; part of the algorithm's definition
+_BLOCKS_PER_STEP = 10  # the broadest step adds 256 members to each of two pools
 
 
 class State(NamedTuple):
@@ -44,6 +49,7 @@ class State(NamedTuple):
     round: Round
     done: Array  # int32 []: individuals finished in this round
     modelled: Array  # bool []: whether the family is this round's
+    elitist: Individual  # as of the round's first mixing, so that its cohorts are independent
     cohort: Cohort  # the individuals being worked on
     climb: Climb  # how far the hill climber has got with them
     ready: Array  # bool []: whether they are finished
@@ -119,6 +125,7 @@ class GOMEA(Algorithm):
             round=first_round,
             done=zero,
             modelled=jnp.bool_(False),
+            elitist=Individual.kept_in(problem, ledger),
             cohort=Cohort.empty(problem.words, self._lanes),
             climb=Climb.new(self._lanes),
             ready=jnp.bool_(False),
@@ -127,32 +134,37 @@ class GOMEA(Algorithm):
         )
 
     def step(self, problem: Problem, state: State) -> State:
-        """Some hill climbing, or one model, or the mixing of one cohort of individuals."""
-        tasks = [lambda s: self._create(problem, s), lambda s: self._mix(problem, s)]
-        task = jnp.where(state.round.creating, 0, 1)
+        """One model, or the creation or mixing of one cohort. In lockstep, of several."""
+        is_creating, left = state.round.creating, state.round.size - state.done
+        tasks = [(is_creating, self._create), (~is_creating, self._mix)]
+        if (count := self._cohorts_at_once(problem)) > 1:
+            # One cohort on its own looks further ahead, which is quicker for up to two.
+            are_many = left > 2 * _LANES
+            if self.climber == "none" or (self.climber == "single" and climbs_in_one_call(problem)):
+                tasks.append((is_creating & are_many, functools.partial(self._create_many, count)))
+            tasks.append((~is_creating & are_many, functools.partial(self._mix_many, count)))
         if self._modelling.learns:
-            tasks.insert(0, lambda s: self._learn(problem, s))
-            task = jnp.where(state.round.creating | state.modelled, task + 1, 0)
-        state = loops.one_of(task, tasks, state)
+            tasks.append((~is_creating & ~state.modelled, self._learn))
+        last_due = jnp.max(jnp.stack([due * number for number, (due, _) in enumerate(tasks)]))
+        state = loops.one_of(last_due, [functools.partial(do, problem) for _, do in tasks], state)
         state = loops.when(state.ready, lambda s: self._admit(problem, s), state)
         return loops.when(state.done == state.round.size, self._advance, state)
 
     def longest_step(self, problem: Problem) -> int:
-        subsets = 2 * problem.size if isinstance(self.linkage, str) else len(self.linkage)
         checks = dled.ROWS_PER_CALL * problem.size * (self.linkage == "dled")
-        return max(self._lanes * (max(subsets, longest_climb(problem)) + 1), checks)
+        return max(self._lanes * (self._longest_pass(problem) + 1), checks)
 
     def capacity(self, problem: Problem) -> Capacity:
         """Blocks of 64 solutions, and pyramid levels."""
         if self.scheme == "single":
-            return blocks_for(2 * bits.word_count(self._first_size) + 2), 1
+            return blocks_for(2 * bits.word_count(self._first_size) + _BLOCKS_PER_STEP), 1
         blocks = first_blocks(problem.words)
         if self.scheme == "ims":
             return max(blocks, 8 * bits.word_count(self._first_size)), 1
         return blocks, FIRST_LEVELS
 
     def full(self, state: State) -> Array:
-        no_block = state.pools.are_full
+        no_block = state.pools.taken + _BLOCKS_PER_STEP > len(state.pools.columns)
         if not self._is_pyramid:
             return jnp.stack([no_block, jnp.bool_(False)])
         levels = len(state.pools.sizes) - self._scheme.pool_count(0)
@@ -177,30 +189,40 @@ class GOMEA(Algorithm):
         return state._replace(round=state.round._replace(size=size))
 
     def _create(self, problem: Problem, state: State) -> State:
-        key = _cohort_key(state)
-        state = loops.when(state.climb.is_new, lambda s: self._sample(problem, s, key), state)
-        if self.climber == "none":
-            return state._replace(ready=jnp.bool_(True))
-        cohort, climb, ledger = climb_further(
-            problem,
-            state.cohort,
-            state.climb,
-            state.ledger,
-            rng.fold(key, _LANES),
-            self.climber == "exhaustive",
-        )
+        def sample(state: State) -> State:
+            cohort, ledger = self._sampled(problem, state, 0, state.ledger)
+            return state._replace(ledger=ledger, cohort=cohort)
+
+        state = loops.when(state.climb.is_new, sample, state)
+        cohort, climb, ledger = self._climbed(problem, state, 0, state.cohort, state.ledger)
         return state._replace(ledger=ledger, cohort=cohort, climb=climb, ready=climb.is_new)
 
-    def _sample(self, problem: Problem, state: State, key: Array) -> State:
-        lanes = jnp.arange(self._lanes, dtype=jnp.int32)
-        present = state.done + lanes < state.round.size
+    def _create_many(self, count: int, problem: Problem, state: State) -> State:
+        def create(number: Array, ledger: Ledger) -> tuple[Cohort, Ledger]:
+            sampled = self._sampled(problem, state, number * _LANES, ledger)
+            cohort, _, ledger = self._climbed(problem, state, number * _LANES, *sampled)
+            return cohort, ledger
+
+        return self._admit_many(problem, state, *in_cohorts(problem, create, count, state.ledger))
+
+    def _sampled(
+        self, problem: Problem, state: State, skipped: Index, ledger: Ledger
+    ) -> tuple[Cohort, Ledger]:
+        """The cohort that comes `skipped` individuals after those that are done."""
+        lanes = skipped + jnp.arange(self._lanes, dtype=jnp.int32)
+        key = _cohort_key(state, skipped)
         solutions = random_or_initial(problem, state.initial, state.created + lanes, key)
-        if given := len(state.initial):
-            state = state._replace(
-                created=jnp.minimum(state.created + jnp.sum(present, dtype=jnp.int32), given)
-            )
-        cohort, ledger = Cohort.evaluated(problem, solutions, present, state.ledger)
-        return state._replace(ledger=ledger, cohort=cohort)
+        return Cohort.evaluated(problem, solutions, state.done + lanes < state.round.size, ledger)
+
+    def _climbed(
+        self, problem: Problem, state: State, skipped: Index, cohort: Cohort, ledger: Ledger
+    ) -> tuple[Cohort, Climb, Ledger]:
+        if self.climber == "none":
+            return cohort, state.climb, ledger
+        key = rng.fold(_cohort_key(state, skipped), _LANES)
+        return climb_further(
+            problem, cohort, state.climb, ledger, key, self.climber == "exhaustive"
+        )
 
     def _learn(self, problem: Problem, state: State) -> State:
         key, round_, ledger = rng.fold(state.key, 1), state.round, state.ledger
@@ -214,39 +236,68 @@ class GOMEA(Algorithm):
         return state._replace(ledger=ledger, model=model, modelled=modelled)
 
     def _mix(self, problem: Problem, state: State) -> State:
-        pools, round_ = state.pools, state.round
-        first = pools.size(round_.donors) if self._is_pyramid else state.done
-        cohort, ledger = optimal_mixing(
+        state = _with_elitist(problem, state)
+        cohort, ledger = self._mixed(problem, state, 0, state.ledger)
+        return state._replace(ledger=ledger, cohort=cohort, ready=jnp.bool_(True))
+
+    def _mix_many(self, count: int, problem: Problem, state: State) -> State:
+        state = _with_elitist(problem, state)
+
+        def mix(number: Array, ledger: Ledger) -> tuple[Cohort, Ledger]:
+            return self._mixed(problem, state, number * _LANES, ledger)
+
+        return self._admit_many(problem, state, *in_cohorts(problem, mix, count, state.ledger))
+
+    def _mixed(
+        self, problem: Problem, state: State, skipped: Index, ledger: Ledger
+    ) -> tuple[Cohort, Ledger]:
+        pools, round_, first = state.pools, state.round, state.done + skipped
+        return optimal_mixing(
             problem,
-            pools.cohort(round_.parents, state.done, self._lanes),
-            Donors(pools, round_.donors, first),
+            pools.cohort(round_.parents, first, self._lanes),
+            Donors(pools, round_.donors, pools.size(round_.donors) if self._is_pyramid else first),
             state.model.family,
-            state.ledger,
-            _cohort_key(state),
+            ledger,
+            _cohort_key(state, skipped),
             Mixing(
                 conditional=self.conditional,
                 exhaustive_donors=self.exhaustive_donors,
                 forced_improvement=self.forced_improvement,
                 random_order=self.order == "random",
             ),
+            elitist=state.elitist,
         )
-        return state._replace(ledger=ledger, cohort=cohort, ready=jnp.bool_(True))
 
     def _admit(self, problem: Problem, state: State) -> State:
-        def admit(lane: Array, stored: tuple[Any, Pools]) -> tuple[Any, Pools]:
-            individual = state.cohort.individual(lane)
-            pools = stored[1].append(state.round.offspring, individual)
-            return self._scheme.admit(problem, stored[0], pools, state.round, individual)
-
-        count = jnp.minimum(state.round.size - state.done, self._lanes)
-        admitted, (notes, pools) = loops.while_loop(
-            lambda loop: loop[0] < count,
-            lambda loop: (loop[0] + 1, admit(*loop)),
-            (jnp.int32(0), (state.notes, state.pools)),
-        )
+        round_, count = state.round, jnp.minimum(state.round.size - state.done, self._lanes)
+        pools = state.pools.extend(round_.offspring, state.cohort, count)
+        notes, pools = self._scheme.admit(problem, state.notes, pools, round_, state.cohort, count)
         return state._replace(
-            pools=pools, notes=notes, done=state.done + admitted, ready=jnp.bool_(False)
+            pools=pools,
+            notes=notes,
+            done=state.done + count,
+            ready=jnp.bool_(False),
+            created=jnp.minimum(state.created + count * round_.creating, len(state.initial)),
         )
+
+    def _admit_many(
+        self, problem: Problem, state: State, cohorts: Cohort, count: Array, ledger: Ledger
+    ) -> State:
+        def admit(number: Array, state: State) -> State:
+            cohort = jax.tree.map(lambda array: loops.load(array, number), cohorts)
+            return self._admit(problem, state._replace(cohort=cohort))
+
+        state = state._replace(ledger=ledger)
+        return loops.for_range(0, count, admit, state, lambda s: s.done < s.round.size)
+
+    def _cohorts_at_once(self, problem: Problem) -> int:
+        if self.scheme == "p3":
+            return 1
+        return cohorts_at_once(problem, _LANES, 2 * self._longest_pass(problem))
+
+    def _longest_pass(self, problem: Problem) -> int:
+        subsets = 2 * problem.size if isinstance(self.linkage, str) else len(self.linkage)
+        return max(subsets, longest_climb(problem))
 
     def _advance(self, state: State) -> State:
         notes, round_, ledger = self._scheme.advance(
@@ -293,9 +344,14 @@ class GOMEA(Algorithm):
         )
 
 
-def _cohort_key(state: State) -> Array:
+def _with_elitist(problem: Problem, state: State) -> State:
+    best = Individual.kept_in(problem, state.ledger)
+    return state._replace(elitist=loops.select(state.done == 0, best, state.elitist))
+
+
+def _cohort_key(state: State, skipped: Index) -> Array:
     """Keys 0 and 1 of a round are for the next round and for the model."""
-    return rng.fold(state.key, 2 + state.done)
+    return rng.fold(state.key, 2 + state.done + skipped)
 
 
 def _checked_subsets(subsets: Any) -> tuple[tuple[int, ...], ...]:

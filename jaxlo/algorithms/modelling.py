@@ -137,18 +137,21 @@ class Modelling:
                 )
             return problem.unpack(selection.members(pools, source.pool, page))
 
-        def count_page(page: Array, counts: Array) -> Array:
+        def columns_at(page: Array) -> Array:
             if self.tournament:
-                columns = similarity.columns_of(members(page) != 0)
-            else:
-                columns = pools.block_columns(source.pool, page)[: problem.size]
-            first = page * bits.WORD
+                return similarity.columns_of(members(page) != 0)
+            return pools.block_columns(source.pool, page)[: problem.size]
+
+        def count_page(page: Array, counts: Array) -> Array:
+            first, columns = page * bits.WORD, columns_at(page)
             new = bits.lowest_bits(total - first) & ~bits.lowest_bits(counted - first)
             earlier = jnp.where((page > 0) | (counted > 0), load(counts, source.counts), 0)
             return store(counts, source.counts, earlier + similarity.pair_counts(columns & new))
 
         def build(_: Family) -> Family:
-            if problem.gene_bits == 1:
+            if problem.gene_bits == 1 and loops.in_lockstep():
+                matrix = similarity.from_columns(columns_at, total, most, self.normalised)
+            elif problem.gene_bits == 1:
                 matrix = similarity.from_pair_counts(
                     model.counts, source.counts, total, most, self.normalised
                 )
@@ -158,15 +161,15 @@ class Modelling:
                 )
             return self._family(matrix, source.conditional, problem.gene_bits, tree_key)
 
-        complete = jnp.bool_(True)
-        if problem.gene_bits == 1:
-            counted = load(model.counted, source.counts)
-            last = jnp.minimum((counted >> 6) + _BLOCKS_COUNTED_PER_STEP, bits.page_count(total))
-            complete = last * bits.WORD >= total
-            model = model._replace(
-                counts=loops.for_range(counted >> 6, last, count_page, model.counts),
-                counted=store(model.counted, source.counts, jnp.minimum(last * bits.WORD, total)),
-            )
+        if problem.gene_bits > 1 or loops.in_lockstep():
+            return model._replace(family=build(model.family)), jnp.bool_(True)
+        counted = load(model.counted, source.counts)
+        last = jnp.minimum((counted >> 6) + _BLOCKS_COUNTED_PER_STEP, bits.page_count(total))
+        complete = last * bits.WORD >= total
+        model = model._replace(
+            counts=loops.for_range(counted >> 6, last, count_page, model.counts),
+            counted=store(model.counted, source.counts, jnp.minimum(last * bits.WORD, total)),
+        )
         return model._replace(family=loops.when(complete, build, model.family)), complete
 
     def _family(self, matrix: Array, conditional: Array, width: int, key: Array) -> Family:

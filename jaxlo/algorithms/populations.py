@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +12,7 @@ from jaxlo.algorithms.schedule import MOST_POPULATIONS, Schedule
 from jaxlo.algorithms.scheme import Round
 from jaxlo.ledger import Ledger
 from jaxlo.loops import load
-from jaxlo.operators.cohort import Individual
+from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.pools import Pools
 from jaxlo.problems.base import Problem
 
@@ -37,9 +38,18 @@ class Populations:
         return Notes(Schedule.first(), jnp.float64(0)), Round.of_creation(self.first_size, 0)
 
     def admit(
-        self, problem: Problem, notes: Notes, pools: Pools, round_: Round, individual: Individual
+        self,
+        problem: Problem,
+        notes: Notes,
+        pools: Pools,
+        round_: Round,
+        cohort: Cohort,
+        count: Array,
     ) -> tuple[Notes, Pools]:
-        return notes._replace(total=notes.total + problem.magnitude(individual.score)), pools
+        is_new = jnp.arange(len(cohort.scores)) < count
+        magnitudes = jnp.where(is_new, jax.vmap(problem.magnitude)(cohort.scores), 0)
+        # One by one, so that every mode rounds alike.
+        return notes._replace(total=sum(magnitudes, notes.total)), pools
 
     def advance(
         self, notes: Notes, pools: Pools, finished: Round, ledger: Ledger

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import loops
+from jaxlo import bits, loops
 from jaxlo.algorithms.base import Capacity
 from jaxlo.algorithms.scheme import Round
 from jaxlo.ledger import Ledger
-from jaxlo.operators.cohort import Individual
+from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.pools import Pools
 from jaxlo.operators.register import Register
 from jaxlo.problems.base import Problem
@@ -39,12 +39,25 @@ class Pyramid:
         return notes, Round.of_creation(1, 0)
 
     def admit(
-        self, problem: Problem, notes: Notes, pools: Pools, round_: Round, individual: Individual
+        self,
+        problem: Problem,
+        notes: Notes,
+        pools: Pools,
+        round_: Round,
+        cohort: Cohort,
+        count: Array,
     ) -> tuple[Notes, Pools]:
         """A new individual joins level 0, and an improved one the level above its donors."""
-        improved, pool = individual.stalls == 0, _LEVEL_0 + next_level(round_)
-        register, pools = notes.register.add(pools, pool, individual, improved)
-        return Notes(notes.iteration, notes.improved | improved, register), pools
+        improved = (cohort.stalls == 0) & (jnp.arange(len(cohort.stalls)) < count)
+
+        def add(lane: Array, stored: tuple[Register, Pools]) -> tuple[Register, Pools]:
+            pool = _LEVEL_0 + next_level(round_)
+            return stored[0].add(stored[1], pool, cohort.individual(lane), jnp.bool_(True))
+
+        register, pools = bits.for_each_set(
+            bits.lane_bits(improved)[None], add, (notes.register, pools)
+        )
+        return Notes(notes.iteration, notes.improved | jnp.any(improved), register), pools
 
     def advance(
         self, notes: Notes, pools: Pools, finished: Round, ledger: Ledger

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxlo.ledger import Ledger
 from jaxlo.loops import Index
-from jaxlo.operators.cohort import Individual
+from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.pools import Pools
 from jaxlo.problems.base import Problem
 
@@ -49,9 +49,15 @@ class Scheme(Protocol):
     def start(self, blocks: int) -> tuple[Any, Round]: ...
 
     def admit(
-        self, problem: Problem, notes: Any, pools: Pools, round_: Round, individual: Individual
+        self,
+        problem: Problem,
+        notes: Any,
+        pools: Pools,
+        round_: Round,
+        cohort: Cohort,
+        count: Array,
     ) -> tuple[Any, Pools]:
-        """Take one result of the round, which is already among its offspring."""
+        """Take a cohort's first lanes, which are already among the round's offspring."""
 
     def advance(
         self, notes: Any, pools: Pools, finished: Round, ledger: Ledger

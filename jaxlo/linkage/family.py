@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlo import bits, loops, rng
-from jaxlo.linkage.similarity import ONE
+from jaxlo.linkage.similarity import ONE, OWN
 from jaxlo.linkage.sorting import stable_order
-from jaxlo.linkage.tree import Tree, blend
-from jaxlo.loops import load, store
+from jaxlo.linkage.tree import Tree, spans
+from jaxlo.loops import gather, load, store
 
 _INSEPARABLE = ONE - int(ONE * 1e-6)
 
@@ -32,16 +33,20 @@ def tree_family(tree: Tree, filtered: bool = True, width: int = 1) -> Family:
     slots = 2 * size - 1
 
     def join(merge: Array, built: tuple[Array, Array]) -> tuple[Array, Array]:
-        masks, sizes = built
+        masks, joined_at = built
         left, right = load(tree.children, merge, 0), load(tree.children, merge, 1)
-        masks = store(masks, size + merge, load(masks, left) | load(masks, right))
-        if filtered:
-            kept = load(tree.similarity, merge) < _INSEPARABLE
-            for child in (left, right):
-                sizes = store(sizes, child, jnp.where(kept, load(tree.sizes, child), size))
-        return masks, sizes
+        for child in (left, right):
+            joined_at = store(joined_at, child, load(tree.similarity, merge))
+        return store(masks, size + merge, load(masks, left) | load(masks, right)), joined_at
 
-    masks, sizes = loops.for_range(0, size - 1, join, (_gene_masks(slots, size, width), tree.sizes))
+    if loops.in_lockstep():
+        parents, starts = spans(tree)
+        masks = bits.pack_mask(_members(tree, starts), width)
+        joined_at = gather(tree.similarity, jnp.maximum(parents - size, 0))
+    else:
+        leaves = (_gene_masks(slots, size, width), jnp.zeros(slots, jnp.int32))
+        masks, joined_at = loops.for_range(0, size - 1, join, leaves)
+    sizes = jnp.where(filtered & (joined_at >= _INSEPARABLE), size, tree.sizes)
     visits = jnp.concatenate([tree.leaf_order, jnp.arange(size, slots, dtype=jnp.int32)])
     count = jnp.sum(sizes < size, dtype=jnp.int32)
     return Family(masks, jnp.zeros_like(masks), stable_order(visits, sizes, size), count)
@@ -56,28 +61,46 @@ def with_conditions(
     times the largest such mean, which must be positive.
     """
     size = len(similarity)
+    # Sums stand in for the means. Some low bits make room for them, so they are exact in any order.
+    spare_bits = lax.clz(jnp.max(tree.similarity)) - 1
+    similarity = similarity >> jnp.maximum(size.bit_length() - spare_bits, 0)
 
-    def condition(node: Array, means: Array, conditions: Array) -> Array:
-        top = jnp.max(means)
+    def conditioning(sums: Array) -> Array:
+        top = jnp.max(sums)
         least = jnp.ceil(top.astype(jnp.float32) * np.float32(threshold)).astype(jnp.int32)
-        least = jnp.where(top > 0, jnp.minimum(least, top), 1)
-        return store(conditions, node, bits.pack_mask(means >= least, width))
+        return bits.pack_mask(sums >= jnp.where(top > 0, jnp.minimum(least, top), 1), width)
+
+    if loops.in_lockstep():
+        starts = spans(tree)[1]
+        before = jnp.cumsum(gather(similarity, rng.inverse(starts[:size])), 0, jnp.int32)
+        sums = gather(before, starts + tree.sizes - 1) - jnp.where(
+            starts[:, None] > 0, gather(before, jnp.maximum(starts - 1, 0)), 0
+        )
+        sums = jnp.where(_members(tree, starts), OWN, sums)
+        return family._replace(conditions=jax.vmap(conditioning)(sums))
+
+    def of_gene(gene: Array, conditions: Array) -> Array:
+        return store(conditions, gene, conditioning(load(similarity, gene)))
 
     def replay(merge: Array, built: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, conditions = built
-        rows = [load(matrix, load(tree.rows, merge, side)) for side in (0, 1)]
-        sizes = [load(tree.sizes, load(tree.children, merge, side)) for side in (0, 1)]
-        means = blend(rows[0], rows[1], sizes[0], sizes[1])
-        return store(matrix, load(tree.rows, merge, 0), means), condition(
-            size + merge, means, conditions
+        left, right = (load(matrix, load(tree.rows, merge, side)) for side in (0, 1))
+        sums = jnp.where((left | right) < 0, OWN, left + right)
+        return (
+            store(matrix, load(tree.rows, merge, 0), sums),
+            store(conditions, size + merge, conditioning(sums)),
         )
 
-    conditions = loops.for_range(
-        0, size, lambda gene, c: condition(gene, load(similarity, gene), c), family.conditions
-    )
+    conditions = loops.for_range(0, size, of_gene, family.conditions)
     return family._replace(
         conditions=loops.for_range(0, size - 2, replay, (similarity, conditions))[1]
     )
+
+
+def _members(tree: Tree, starts: Array) -> Array:
+    """bool [2 n - 1, n]: each node's genes."""
+    offsets = starts[None, : len(tree.leaf_order)] - starts[:, None]
+    return (offsets >= 0) & (offsets < tree.sizes[:, None])
 
 
 def univariate_family(size: int, key: Array, width: int = 1) -> Family:

@@ -7,6 +7,7 @@ So equal statistics give equal similarities to the bit, in every mode and for an
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +20,7 @@ ONE = 2**26
 OWN = -1  # on the diagonal: a gene is not its own neighbour
 BIT = 2**26  # the entropy tables' unit
 _FEW_ROWS = 64
+_BLOCKS_AT_ONCE = 4
 
 
 def columns_of(flags: Array) -> Array:
@@ -48,14 +50,43 @@ def from_pair_counts(
         return _mark_own(gather(table, row_starts + counts * (total - first) + second))
 
     def compute(_: Array) -> Array:
-        counts, table = loops.load(stack, level), _count_logs(most)
-        whole = loops.load(table, total)
-        entropy = whole - gather(table, ones) - gather(table, total - ones)
-        cells = (counts, first - counts, second - counts, total - first - second + counts)
-        joint = whole - functools.reduce(jnp.add, (gather(table, cell) for cell in cells))
-        return _similarity(entropy, joint, total, normalised)
+        return _from_counts(loops.load(stack, level), ones, total, most, normalised)
 
     return loops.either(total <= _FEW_ROWS, look_up, compute, jnp.zeros(stack.shape[1:], jnp.int32))
+
+
+def from_columns(
+    columns: Callable[[Array], Array], total: Array, most: int, normalised: bool
+) -> Array:
+    """The wide form, which keeps no counts. `columns(b)` is uint64 [n]: the genes of block b.
+
+    The counts are the product of the solutions' bit matrix with its transpose, 256 rows at a time.
+    """
+
+    def product(group: Index) -> tuple[Array, Array]:
+        blocks = group * _BLOCKS_AT_ONCE + jnp.arange(_BLOCKS_AT_ONCE, dtype=jnp.int32)
+        present = bits.lowest_bits(total - blocks * bits.WORD)[:, None]
+        words = read_now(lambda: loops.side_by_side(columns)(blocks) & present)
+        ones = jnp.sum(bits.popcount(words), axis=0, dtype=jnp.int32)
+        return functools.reduce(jnp.add, map(pair_counts, words)), ones
+
+    def add_group(group: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jax.tree.map(jnp.add, sums, product(group + 1))
+
+    def unfinished(group: Array, _: object) -> Array:
+        return (group + 1) * _BLOCKS_AT_ONCE * bits.WORD < total
+
+    counts, ones = loops.while_any(unfinished, add_group, product(0))
+    return _from_counts(counts, ones, total, most, normalised)
+
+
+def _from_counts(counts: Array, ones: Array, total: Array, most: int, normalised: bool) -> Array:
+    table, first, second = _count_logs(most), ones[:, None], ones[None, :]
+    whole = loops.load(table, total)
+    entropy = whole - gather(table, ones) - gather(table, total - ones)
+    cells = (counts, first - counts, second - counts, total - first - second + counts)
+    joint = whole - functools.reduce(jnp.add, (gather(table, cell) for cell in cells))
+    return _similarity(entropy, joint, total, normalised)
 
 
 def from_members(
@@ -124,8 +155,16 @@ def _similarity(entropy: Array, joint: Array, total: Index, normalised: bool) ->
     return _ratio(shared, joint if normalised else jnp.int64(total) * BIT)
 
 
+def quotient(part: Array, whole: Array) -> Array:
+    """float32, correctly rounded. A GPU's own float32 division may be off by a bit."""
+    part, whole = part.astype(jnp.float32), whole.astype(jnp.float32)
+    if loops.in_lockstep():
+        return (part.astype(jnp.float64) / whole.astype(jnp.float64)).astype(jnp.float32)
+    return part / whole
+
+
 def _ratio(part: Array, whole: Array) -> Array:
-    share = part.astype(jnp.float32) / jnp.maximum(whole, 1).astype(jnp.float32)
+    share = quotient(part, jnp.maximum(whole, 1))
     return _mark_own(jnp.maximum((share * np.float32(ONE)).astype(jnp.int32), 0))
 
 

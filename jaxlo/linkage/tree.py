@@ -1,20 +1,33 @@
-"""The linkage tree: average linkage (UPGMA) by a chain of nearest neighbours, in O(n²)."""
+"""The linkage tree: average linkage (UPGMA), in rounds.
+
+In each round, all pairs of clusters that are each other's nearest merge. A union is never nearer
+to a cluster than both its parts were, so this is the tree that merging the best pair alone gives.
+Each gene has a random rank. Of equally similar clusters, the nearest is the one whose rank has the
+least XOR with one's own: that is symmetric, and parts equal genes in halves.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlo import loops, rng
-from jaxlo.linkage.similarity import OWN
-from jaxlo.loops import load, store
+from jaxlo.linkage.similarity import OWN, quotient
+from jaxlo.loops import gather, load, store
 from jaxlo.xla import read_now
 
-MOST_GENES = 2**16 - 1  # a size and a rank share the low half of an int64
+MOST_GENES = 2**16 - 1  # a rank has 16 bits
+_RANK = 0xFFFF
 _GONE = -(2**62)
 # Rows of a round length are padded, or a column's entries would all compete for a few cache sets.
 _CACHE_LINE = 16
+_SHRINKING = (
+    0.62,
+    0.3,
+    0.12,
+)  # a wide matrix is cut to these parts of its side once the clusters fit
+_LEAST_SIDE = 32
 
 
 class Tree(NamedTuple):
@@ -27,80 +40,211 @@ class Tree(NamedTuple):
     leaf_order: Array  # int32 [n]: the random order in which ties were broken
 
 
-class _Forest(NamedTuple):
-    matrix: Array  # int32 [n, n + padding]: a cluster has the row and column of one of its genes
-    standing: Array  # int64 [n]: higher for a smaller cluster, then by rank; _GONE once merged
-    nodes: Array  # int32 [n]: each row's node
-    chain: Array  # int32 [n + 1]: rows, each the nearest neighbour of the one before
-    length: Array  # int32 []
-    tree: Tree
-
-
 def linkage_tree(similarity: Array, key: Array) -> Tree:
-    """Cluster genes by a similarity int32 [n, n]. Ties go to smaller clusters, then to chance."""
+    """Cluster genes by a symmetric similarity int32 [n, n]. Ties go to chance."""
     size = len(similarity)
+    pairs = jnp.zeros((max(size - 1, 1), 2), jnp.int32)
     order = rng.permutation(key, size)
-    ranks = rng.inverse(order).astype(jnp.int64)
-    merges = max(size - 1, 1)
-    pairs = jnp.zeros((merges, 2), jnp.int32)
-    forest = _Forest(
-        matrix=jnp.pad(similarity, ((0, 0), (0, _CACHE_LINE * (size % 128 == 0)))),
-        standing=((MOST_GENES - 1) << 16) + ranks,
-        nodes=jnp.arange(size, dtype=jnp.int32),
-        chain=jnp.zeros(size + 1, jnp.int32),
-        length=jnp.int32(0),
-        tree=Tree(
-            pairs, pairs, jnp.zeros(merges, jnp.int32), jnp.ones(2 * size - 1, jnp.int32), order
-        ),
-    )
-    return loops.for_range(0, size - 1, lambda t, f: _merge(t, _close_chain(f)), forest).tree
+    tree = Tree(pairs, pairs, pairs[:, 0], jnp.ones(2 * size - 1, jnp.int32), order)
+    if size == 1:
+        return tree
+    return (_merge_at_once if loops.in_lockstep() else _merge_in_turn)(similarity, tree)
 
 
-def blend(first: Array, second: Array, first_size: Array, second_size: Array) -> Array:
-    """int32 [n]: the mean similarity to a union, from that to its parts. Its own genes get OWN."""
-    share = second_size.astype(jnp.float32) / (first_size + second_size).astype(jnp.float32)
+def _blend(first: Array, second: Array, share: Array) -> Array:
+    """int32: the mean similarity to a union, from that to its parts. Its own genes get OWN."""
     # In this form equal values stay equal, and there is no multiply-add for a compiler to fuse.
     mean = first + ((second - first).astype(jnp.float32) * share).astype(jnp.int32)
     return jnp.where((first | second) < 0, OWN, mean)
 
 
-def _close_chain(forest: _Forest) -> _Forest:
-    """Lengthen the chain until its last two clusters are each other's nearest."""
-    matrix, standing, order = forest.matrix, forest.standing, forest.tree.leaf_order
+class _Forest(NamedTuple):
+    """A cluster has the row and the column of its gene with the lowest rank."""
 
-    def row_of(best: Array) -> Array:
-        return load(order, best & 0xFFFF)
+    matrix: Array  # int32 [n, n + padding]
+    standing: Array  # int64 [n]: the complement of each rank; _GONE once merged
+    nodes: Array  # int32 [n]
+    nearest: Array  # int32 [n]
+    merged_in: Array  # int32 [n]: the latest round in which each row was merged
+    rows: Array  # int32 [n]: those of the clusters that are left, by rank
+    left: Array  # int32 []: how many
+    round: Array  # int32 []
+    merges: Array  # int32 []
+    tree: Tree
 
-    def restart(links: tuple[Array, Array]) -> tuple[Array, Array]:
-        return store(links[0], 0, row_of(jnp.max(standing))), jnp.int32(1)
 
-    def lengthen(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, chain, length = loop
-        tip, previous = load(chain, length - 1), load(chain, length - 2)
-        best = jnp.max(
-            (load(matrix, tip)[: len(standing)].astype(jnp.int64) << np.int64(32)) + standing
+def _merge_in_turn(similarity: Array, tree: Tree) -> Tree:
+    """The narrow form. A cluster looks for its nearest again only after that one has merged."""
+    size, zero = len(similarity), jnp.int32(0)
+    genes = jnp.arange(size, dtype=jnp.int32)
+
+    def one_round(forest: _Forest) -> _Forest:
+        forest = loops.for_range(0, forest.left, _look_around, forest._replace(left=zero))
+        return loops.for_range(
+            0, forest.left, _merge_if_mutual, forest._replace(round=forest.round + 1)
         )
-        unfinished = (length < 2) | (load(matrix, tip, previous) < best >> 32)
-        return unfinished, store(chain, length, row_of(best)), length + unfinished
 
-    links = loops.when(forest.length == 0, restart, (forest.chain, forest.length))
-    _, chain, length = loops.while_loop(lambda loop: loop[0], lengthen, (jnp.bool_(True), *links))
-    return forest._replace(chain=chain, length=length)
-
-
-def _merge(merge: Array, forest: _Forest) -> _Forest:
-    matrix, standing, nodes, chain, length, tree = forest
-    kept, gone = load(chain, length - 2), load(chain, length - 1)
-    left, right, node = load(nodes, kept), load(nodes, gone), len(nodes) + merge
-    left_size, right_size = load(tree.sizes, left), load(tree.sizes, right)
-    tree = tree._replace(
-        children=store(tree.children, merge, jnp.stack([left, right])),
-        rows=store(tree.rows, merge, jnp.stack([kept, gone])),
-        similarity=store(tree.similarity, merge, load(matrix, kept, gone)),
-        sizes=store(tree.sizes, node, left_size + right_size),
+    forest = _Forest(
+        matrix=jnp.pad(similarity, ((0, 0), (0, _CACHE_LINE * (size % 128 == 0)))),
+        standing=_RANK ^ rng.inverse(tree.leaf_order).astype(jnp.int64),
+        nodes=genes,
+        nearest=genes,
+        merged_in=jnp.zeros_like(genes),
+        rows=tree.leaf_order,
+        left=jnp.int32(size),
+        round=zero,
+        merges=zero,
+        tree=tree,
     )
-    row = read_now(lambda: blend(load(matrix, kept), load(matrix, gone), left_size, right_size))
-    matrix = loops.store_column(store(matrix, kept, row), kept, row[: len(nodes)])
-    standing = store(standing, kept, load(standing, kept) - (right_size.astype(jnp.int64) << 16))
-    standing = store(standing, gone, _GONE)
-    return _Forest(matrix, standing, store(nodes, kept, node), chain, length - 2, tree)
+    return loops.while_loop(
+        lambda forest: (forest.merges < size - 1) & (forest.round < size), one_round, forest
+    ).tree
+
+
+def _look_around(place: Array, forest: _Forest) -> _Forest:
+    """Also closes the gaps that merged clusters have left in `rows`."""
+    row = load(forest.rows, place)
+    standing = load(forest.standing, row)
+
+    def find_nearest(nearest: Array) -> Array:
+        similarities = load(forest.matrix, row)[: len(nearest)].astype(jnp.int64)
+        best = jnp.max((similarities << np.int64(16)) + (forest.standing ^ (standing ^ _RANK)))
+        return store(nearest, row, load(forest.tree.leaf_order, (best ^ standing) & _RANK))
+
+    is_stale = load(forest.merged_in, load(forest.nearest, row)) == forest.round
+    return forest._replace(
+        nearest=loops.when((standing >= 0) & is_stale, find_nearest, forest.nearest),
+        rows=store(forest.rows, forest.left, row),
+        left=forest.left + (standing >= 0),
+    )
+
+
+def _merge_if_mutual(place: Array, forest: _Forest) -> _Forest:
+    kept = load(forest.rows, place)
+    gone = load(forest.nearest, kept)
+
+    def merge(forest: _Forest) -> _Forest:
+        matrix, nodes, tree, number = forest.matrix, forest.nodes, forest.tree, forest.merges
+        left, right, node = load(nodes, kept), load(nodes, gone), len(nodes) + number
+        size = load(tree.sizes, left) + load(tree.sizes, right)
+        share = quotient(load(tree.sizes, right), size)
+        tree = tree._replace(
+            children=store(tree.children, number, jnp.stack([left, right])),
+            rows=store(tree.rows, number, jnp.stack([kept, gone])),
+            similarity=store(tree.similarity, number, load(matrix, kept, gone)),
+            sizes=store(tree.sizes, node, size),
+        )
+        row = read_now(lambda: _blend(load(matrix, kept), load(matrix, gone), share))
+        return forest._replace(
+            matrix=loops.store_column(store(matrix, kept, row), kept, row[: len(nodes)]),
+            standing=store(forest.standing, gone, _GONE),
+            nodes=store(nodes, kept, node),
+            merged_in=store(store(forest.merged_in, kept, forest.round), gone, forest.round),
+            merges=number + 1,
+            tree=tree,
+        )
+
+    is_first = load(forest.standing, kept) > load(forest.standing, gone)
+    return loops.when(is_first & (load(forest.nearest, gone) == kept), merge, forest)
+
+
+class _Clusters(NamedTuple):
+    """One that is gone has the size 0, and OWN throughout."""
+
+    matrix: Array  # int32 [side, side]
+    genes: Array  # int32 [side]
+    ranks: Array  # int32 [side]
+    nodes: Array  # int32 [side]
+    sizes: Array  # int32 [side]
+    merges: Array  # int32 []
+    records: Array  # int32 [n - 1, 6]: children, rows, similarity and size
+
+    def cut_to(self, side: int) -> "_Clusters":
+        kept = jnp.argsort(self.sizes == 0, stable=True)[:side]
+        columns = {name: gather(getattr(self, name), kept) for name in self._fields[1:5]}
+        return self._replace(matrix=gather(gather(self.matrix, kept).T, kept), **columns)
+
+
+def _merge_at_once(similarity: Array, tree: Tree) -> Tree:
+    """The wide form, with the same bits: a round is one pass over the matrix."""
+    size = len(similarity)
+    genes, records = jnp.arange(size, dtype=jnp.int32), jnp.zeros((size - 1, 6), jnp.int32)
+    ranks = rng.inverse(tree.leaf_order)
+    clusters = _Clusters(similarity, genes, ranks, genes, tree.sizes[:size], jnp.int32(0), records)
+    sides = [int(size * part) for part in _SHRINKING if size * part >= _LEAST_SIDE]
+    for side in sides:
+        clusters = _merge_down_to(side, clusters).cut_to(side)
+    records = _merge_down_to(1, clusters).records
+    return tree._replace(
+        children=records[:, :2],
+        rows=records[:, 2:4],
+        similarity=records[:, 4],
+        sizes=jnp.concatenate([tree.sizes[:size], records[:, 5]]),
+    )
+
+
+def _merge_down_to(most: int, clusters: _Clusters) -> _Clusters:
+    size = len(clusters.records) + 1
+    # With two rounds at a time, the second writes into the buffer that the first has read.
+    return loops.while_any(
+        lambda turn, clusters: (size - clusters.merges > most) & (turn < size),
+        lambda _, clusters: _merge_all_mutual(_merge_all_mutual(clusters)),
+        clusters,
+    )
+
+
+def _merge_all_mutual(clusters: _Clusters) -> _Clusters:
+    matrix, genes, ranks, nodes, sizes, merges, records = clusters
+    slots = jnp.arange(len(matrix), dtype=jnp.int32)
+    ties = lax.shift_left(_RANK ^ ranks[:, None] ^ ranks[None, :], jnp.int32(16)) | slots[None, :]
+    best = jnp.max((matrix.astype(jnp.int64) << 32) | ties.astype(jnp.uint32), axis=1)
+    nearest = (best & _RANK).astype(jnp.int32)
+    mates = jnp.where((best >= 0) & (gather(nearest, nearest) == slots), nearest, slots)
+    keeps, goes = gather(ranks, mates) > ranks, gather(ranks, mates) < ranks
+    joint, is_earlier = sizes + gather(sizes, mates), ranks[None, :] < ranks[:, None]
+    numbers = merges + jnp.sum(is_earlier & keeps[None, :], axis=1, dtype=jnp.int32)
+    pairs = (nodes, gather(nodes, mates), genes, gather(genes, mates), best >> 32, joint)
+    record = jnp.stack([column.astype(jnp.int32) for column in pairs], axis=1)
+    shares = quotient(joint - sizes, jnp.maximum(joint, 1))
+    sizes = jnp.where(keeps, joint, jnp.where(goes, 0, sizes))
+    mates, sizes, shares = read_now(lambda: (mates, sizes, shares))
+
+    def in_order(of_row: Array, of_column: Array) -> tuple[Array, Array]:
+        """Of two pairs, the one with the lower rank merges first."""
+        return jnp.where(is_earlier, of_column, of_row), jnp.where(is_earlier, of_row, of_column)
+
+    # Whole rows are cheap to gather, and the matrix is symmetric.
+    down = gather(matrix, mates)
+    first, second = in_order(down, down.T)
+    first_share, second_share = in_order(shares[:, None], shares[None, :])
+    blended = _blend(
+        _blend(matrix, first, first_share),
+        _blend(second, gather(down.T, mates), first_share),
+        second_share,
+    )
+    return clusters._replace(
+        matrix=jnp.where((sizes[:, None] > 0) & (sizes[None, :] > 0), blended, OWN),
+        nodes=jnp.where(keeps, len(records) + 1 + numbers, nodes),
+        sizes=sizes,
+        merges=merges + jnp.sum(keeps, dtype=jnp.int32),
+        records=loops.scatter(records, jnp.where(keeps, numbers, -1), record),
+    )
+
+
+def spans(tree: Tree) -> tuple[Array, Array]:
+    """int32 [2 n - 1] twice: each node's parent, and where its genes begin. For lockstep.
+
+    With the left child's genes always before the right one's, each node is a stretch of leaves.
+    """
+    size = len(tree.leaf_order)
+    nodes = jnp.arange(2 * size - 1, dtype=jnp.int32)
+    children = tree.children.T.reshape(-1)[: 2 * size - 2]
+    left_sizes = gather(tree.sizes, tree.children[: size - 1, 0])
+    parents = nodes.at[children].set(jnp.tile(nodes[size:], 2))
+    starts = jnp.zeros_like(nodes).at[children[size - 1 :]].set(left_sizes)
+
+    def leap(_: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        above, starts = loop
+        return gather(above, above), starts + gather(starts, above)
+
+    return parents, loops.repeat(size.bit_length(), leap, (parents, starts))[1]

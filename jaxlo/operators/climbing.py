@@ -1,19 +1,22 @@
 """Hill climbers that go through the genes in random order and keep each strict improvement."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlo import bits, loops, rng
 from jaxlo.ledger import Ledger
 from jaxlo.loops import load
 from jaxlo.operators.cohort import Cohort
+from jaxlo.operators.trials import NEVER, Trials, try_in_turn
 from jaxlo.problems.base import Problem, Tracker
 from jaxlo.problems.units import UNSCORED
 from jaxlo.xla import read_now
 
 _TRIES_PER_CALL = 4096
+_HORIZON = 16  # a climb from a random solution takes about every third change
 
 
 class Climb(NamedTuple):
@@ -37,35 +40,6 @@ class Climb(NamedTuple):
         return (self.passes == 0) & (self.position == 0)
 
 
-class _Trial(NamedTuple):
-    cohort: Any  # a Cohort, or for a lone climber a _Tracked
-    improved: Array  # bool [lanes]
-    latest: Array  # int32 [lanes]
-    ledger: Ledger
-
-
-class _Tracked(NamedTuple):
-    """A cohort of one lane, whose flips cost least with the problem's own deltas."""
-
-    tracker: Tracker
-    score: Array  # int64 []
-
-    def try_flip(
-        self, problem: Problem, gene: Array, wanted: Array, ledger: Ledger
-    ) -> tuple["_Tracked", Array, Ledger]:
-        value = 1 - load(self.tracker.solution, gene)
-        probed, asked = problem.probe(self.tracker, gene, value), wanted[0]
-
-        def flip(moved: tuple[_Tracked, Ledger]) -> tuple[_Tracked, Ledger]:
-            tracker = problem.assign(moved[0].tracker, gene, value)
-            return _Tracked(tracker, probed), moved[1].note(probed, tracker.solution)
-
-        accepted = asked & (probed > self.score)
-        ledger = loops.select(asked, ledger.tally(probed), ledger)
-        tracked, ledger = loops.when(accepted, flip, (self, ledger))
-        return tracked, accepted[None], ledger
-
-
 def climb_further(
     problem: Problem,
     cohort: Cohort,
@@ -86,7 +60,7 @@ def climb_further(
     last = jnp.minimum(climb.position + _genes_per_call(problem), problem.size)
     latest = Climb.new(len(climb.resting)).latest if climb.latest is None else climb.latest
     assert latest is not None
-    is_lone = len(cohort.scores) == 1 and problem.binary and problem.has_deltas
+    others = problem.largest_alphabet - 1  # a gene has a turn for each of its other values
     if until == "settled":
         earlier = loops.when(
             climb.passes > 0,
@@ -94,79 +68,98 @@ def climb_further(
             jnp.full(problem.size, -1, jnp.int32),
         )
 
-    def wanted(gene: Array, trial: _Trial) -> Array:
-        """bool [lanes]."""
-        climbing = cohort.present & ~climb.resting
+    def position_of(turn: Array) -> Array:
+        return climb.position + lax.div(turn, jnp.int32(others))
+
+    def trial_at(turn: Array, changed_at: Array) -> tuple[Array, Array]:
+        """The turn's gene, and bool [lanes]: which lanes try it."""
+        gene, wanted = load(genes, position_of(turn)), cohort.present & ~climb.resting
+        improved = climb.improved | (changed_at != NEVER)
         if until == "settled":
-            return climbing & (trial.improved | (load(earlier, gene) < latest[0]))
-        return climbing & ~trial.improved if until == "first" else climbing
+            wanted &= improved | (load(earlier, gene) < latest[0])
+        if until == "first":
+            wanted &= ~improved | ((changed_at != NEVER) & (changed_at >= turn - turn % others))
+        return gene, wanted
 
-    def try_gene(position: Array, trial: _Trial) -> _Trial:
-        gene = load(genes, position)
-        lanes = wanted(gene, trial)
+    def change(turn: Array, genomes: Array, changed_at: Array, _: None) -> Array:
+        (gene, wanted), width = trial_at(turn, changed_at), problem.gene_bits
+        flips = jnp.uint64(1)
+        if not problem.binary:
+            alphabet, offset = load(problem.alphabet, gene), 1 + lax.rem(turn, jnp.int32(others))
+            value = bits.field(cohort.genomes, gene, width).astype(jnp.int32) + offset
+            value = jnp.where(value >= alphabet, value - alphabet, value)
+            flips = value.astype(jnp.uint64) ^ bits.field(genomes, gene, width)
+            wanted &= offset < alphabet
+        return bits.at_gene(jnp.where(wanted, flips, bits.NONE), gene, problem.words, width)
 
-        def try_flips(flips: Array, trial: _Trial) -> _Trial:
-            if is_lone:
-                tried, accepted, ledger = trial.cohort.try_flip(problem, gene, lanes, trial.ledger)
-            else:
-                flips = jnp.where(lanes, flips, bits.NONE)
-                changes = bits.at_gene(flips, gene, problem.words, problem.gene_bits)
-                tried, accepted, ledger = trial.cohort.try_changes(
-                    problem, changes, True, trial.ledger
-                )
-            at = jnp.where(accepted, position, trial.latest) if until == "settled" else trial.latest
-            return _Trial(tried, trial.improved | accepted, at, ledger)
-
-        if problem.binary:
-            return try_flips(jnp.uint64(1), trial)
-        alphabet = load(problem.alphabet, gene)
-        original = bits.field(trial.cohort.genomes, gene, problem.gene_bits)
-
-        def try_value(offset: Array, trial: _Trial) -> _Trial:
-            value = (original + offset.astype(jnp.uint64)) % alphabet.astype(jnp.uint64)
-            return try_flips(
-                value ^ bits.field(trial.cohort.genomes, gene, problem.gene_bits), trial
-            )
-
-        return loops.for_range(1, alphabet, try_value, trial, _running)
-
-    def unfinished(trial: _Trial) -> Array:
-        return _running(trial) & ~jnp.all(trial.improved) if until == "first" else _running(trial)
-
-    climber: Any = cohort.remembering(problem)
-    if is_lone:
-        solution = read_now(problem.unpack, cohort.genomes[:, 0])
-        climber = _Tracked(problem.track(solution), cohort.scores[0])
-    start = _Trial(climber, climb.improved, latest[1], ledger)
-    trial = loops.for_range(climb.position, last, try_gene, start, unfinished)
-    if is_lone:
-        solution, score = trial.cohort.tracker.solution, trial.cohort.score
-        trial = trial._replace(
-            cohort=cohort._replace(genomes=problem.pack(solution)[:, None], scores=score[None]),
-            ledger=trial.ledger.keep(solution, jnp.where(cohort.present[0], score, UNSCORED)),
-        )
-    after_pass = Climb.new(len(trial.improved))
+    turns, is_lone = (last - climb.position) * others, len(cohort.scores) == 1
+    if is_lone and problem.binary and problem.has_deltas and not loops.in_lockstep():
+        cohort, changed_at, ledger = _flip_alone(problem, cohort, trial_at, turns, ledger)
+    else:
+        trials = Trials(change, turns, longest_climb(problem), True, horizon=_HORIZON)
+        cohort, changed_at, ledger = try_in_turn(problem, cohort, trials, ledger)
+    improved = climb.improved | (changed_at != NEVER)
+    now = jnp.where(changed_at == NEVER, latest[1], position_of(changed_at))
+    after_pass = Climb.new(len(improved))
     if exhaustive or until == "settled":
-        again = after_pass._replace(
-            passes=climb.passes + 1, resting=~trial.improved, latest=jnp.stack([trial.latest] * 2)
+        again = Climb(
+            climb.passes + 1, jnp.int32(0), ~improved, after_pass.improved, jnp.stack([now] * 2)
         )
-        after_pass = loops.select(jnp.any(trial.improved), again, after_pass)
+        after_pass = loops.select(jnp.any(improved), again, after_pass)
     within_pass = climb._replace(
-        position=last, improved=trial.improved, latest=jnp.stack([latest[0], trial.latest])
+        position=last, improved=improved, latest=jnp.stack([latest[0], now])
     )
     following = loops.select(last == problem.size, after_pass, within_pass)
-    if climb.latest is None:
-        following = following._replace(latest=None)
-    return trial.cohort._replace(memory=()), following, trial.ledger
+    return cohort, following._replace(latest=None) if climb.latest is None else following, ledger
 
 
-def _running(trial: _Trial) -> Array:
-    return trial.ledger.running
+class _Lone(NamedTuple):
+    tracker: Tracker
+    score: Array  # int64 []
+    changed_at: Array  # int32 [1]
+    ledger: Ledger
+
+
+def _flip_alone(
+    problem: Problem,
+    cohort: Cohort,
+    trial_at: Callable[[Array, Array], tuple[Array, Array]],
+    turns: Array,
+    ledger: Ledger,
+) -> tuple[Cohort, Array, Ledger]:
+    """`try_in_turn` for one lane, whose flips cost least with the problem's own deltas."""
+
+    def try_flip(turn: Array, lone: _Lone) -> _Lone:
+        gene, (asked,) = trial_at(turn, lone.changed_at)
+        value = 1 - load(lone.tracker.solution, gene)
+        probed = problem.probe(lone.tracker, gene, value)
+
+        def flip(lone: _Lone) -> _Lone:
+            tracker = problem.assign(lone.tracker, gene, value)
+            return _Lone(tracker, probed, turn[None], lone.ledger.note(probed, tracker.solution))
+
+        lone = lone._replace(ledger=loops.select(asked, lone.ledger.tally(probed), lone.ledger))
+        return loops.when(asked & (probed > lone.score), flip, lone)
+
+    tracker = problem.track(read_now(problem.unpack, cohort.genomes[:, 0]))
+    start = _Lone(tracker, cohort.scores[0], jnp.full(1, NEVER, jnp.int32), ledger)
+    lone = loops.for_range(0, turns, try_flip, start, lambda lone: lone.ledger.running)
+    solution = lone.tracker.solution
+    return (
+        cohort._replace(genomes=problem.pack(solution)[:, None], scores=lone.score[None]),
+        lone.changed_at,
+        lone.ledger.keep(solution, jnp.where(cohort.present[0], lone.score, UNSCORED)),
+    )
 
 
 def longest_climb(problem: Problem) -> int:
     """The most evaluations that one call makes in one lane."""
     return _genes_per_call(problem) * (problem.largest_alphabet - 1)
+
+
+def climbs_in_one_call(problem: Problem) -> bool:
+    """Whether one call makes a whole pass."""
+    return _genes_per_call(problem) == problem.size
 
 
 def _genes_per_call(problem: Problem) -> int:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import bits
+from jaxlo import bits, loops
 from jaxlo.ledger import Ledger
 from jaxlo.loops import load
 from jaxlo.problems.base import Problem
@@ -16,6 +16,10 @@ class Individual(NamedTuple):
     genome: Array  # uint64 [words]
     score: Array  # int64 []
     stalls: Array  # int32 []
+
+    @classmethod
+    def kept_in(cls, problem: Problem, ledger: Ledger) -> "Individual":
+        return cls(problem.pack(ledger.best_solution), ledger.kept_score, jnp.int32(0))
 
 
 class Cohort(NamedTuple):
@@ -35,7 +39,9 @@ class Cohort(NamedTuple):
     @classmethod
     def of(cls, individual: Individual) -> "Cohort":
         genome, score, stalls = individual
-        return cls(genome[:, None], score[None], stalls[None], jnp.ones(1, bool))
+        return cls(
+            genome[:, None], jnp.reshape(score, 1), jnp.reshape(stalls, 1), jnp.ones(1, bool)
+        )
 
     @classmethod
     def evaluated(
@@ -62,6 +68,12 @@ class Cohort(NamedTuple):
         return Individual(
             load(self.genomes.T, lane), load(self.scores, lane), load(self.stalls, lane)
         )
+
+    def best_or(self, other: Individual) -> Individual:
+        """The first of the best lanes, if it is better than the other."""
+        scores = jnp.where(self.present, self.scores, other.score)
+        lane = bits.lowest_set(bits.lane_bits(scores == jnp.max(scores)))
+        return loops.select(load(scores, lane) > other.score, self.individual(lane), other)
 
     def try_changes(
         self, problem: Problem, changes: Array, strict: Array | bool, ledger: Ledger

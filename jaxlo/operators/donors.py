@@ -6,17 +6,17 @@ instruction compares a gene of all 64.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlo import bits, loops, rng
 from jaxlo.bits import WORD
 from jaxlo.loops import gather, load
 from jaxlo.operators.pools import Pools
-from jaxlo.xla import read_now
+from jaxlo.operators.trials import SEARCHING
 
-_SEARCHING, _UNWANTED = -1, -2  # in place of a donor's slot
+UNWANTED = SEARCHING - 1  # in place of a donor's slot
 
 
 class Donors(NamedTuple):
@@ -33,60 +33,61 @@ class Donors(NamedTuple):
         return (ones & ~genomes) | (zeros & genomes)
 
 
-def find_donors(
-    donors: Donors,
-    genomes: Array,
-    wanted: Array,
-    subset: Array,
-    given: Array | None,
-    exhaustive: bool,
-    key: Array,
-) -> Array:
-    """uint64 [words, lanes]: a donor's genome for each lane `wanted` that has one, else its own.
+class DonorSearch:
+    """What a search needs to know about a pool, looked up once for a whole pass."""
 
-    A donor must agree with the lane on the mask `given`. In an exhaustive search it must also
-    differ from it on the mask `subset`.
-    """
-    pools, pool, first = donors
-    size, lanes = pools.size(pool), jnp.arange(len(wanted), dtype=jnp.int32)
-    pages, first_page = bits.page_count(size), rng.below(rng.fold(key, WORD), size) >> 6
-    keys = rng.fold(key, lanes)
+    def __init__(self, donors: Donors, exhaustive: bool) -> None:
+        self._pools, pool, self._first = donors
+        self._size, self._exhaustive = self._pools.size(pool), exhaustive
+        self._pool = pool
+        self.pages = bits.page_count(self._size)
 
-    def search_page(visit: Array, slots: Array) -> Array:
-        page = first_page + visit
-        page = jnp.where(page >= pages, page - pages, page)
-        block = load(pools.pages, pool, page)
-        fit = bits.lowest_bits(size - page * WORD) & ~bits.single(first + lanes - page * WORD)
+    def visit(
+        self,
+        genomes: Array,
+        subset: Array,
+        given: Array | None,
+        key: Array,
+        visit: Array,
+        slots: Array,
+    ) -> Array:
+        """int32 [lanes]: `slots`, with a donor's where a lane is SEARCHING and this page has one.
+
+        The visits go round the pages from a random one on. A donor must agree with the lane on the
+        mask `given`. In an exhaustive search it must also differ from it on the mask `subset`.
+        """
+        pools, size, lanes = self._pools, self._size, jnp.arange(len(slots), dtype=jnp.int32)
+        page = (rng.below(rng.fold(key, WORD), size) >> 6) + visit
+        page = jnp.where(page >= self.pages, page - self.pages, page)
+        block, first = load(pools.pages, self._pool, page), page * WORD
+        fit = bits.lowest_bits(size - first) & ~bits.single(self._first + lanes - first)
         if given is not None:
-            fit &= ~_differing(pools.columns, block, genomes, given)
-        if exhaustive:
-            fit &= _differing(pools.columns, block, genomes, subset)
-        chosen = block * WORD + bits.nth_set(fit, rng.below(keys, bits.popcount(fit)))
-        return jnp.where((slots == _SEARCHING) & (fit != 0), chosen, slots)
+            fit &= ~_differing(pools, block, genomes, given)
+        if self._exhaustive:
+            fit &= _differing(pools, block, genomes, subset)
+        ranks = rng.below(rng.fold(key, lanes), bits.popcount(fit))
+        chosen = block * WORD + bits.nth_set(fit, ranks)
+        return jnp.where((slots == SEARCHING) & (fit != 0), chosen, slots)
 
-    slots = jnp.where(wanted, _SEARCHING, _UNWANTED).astype(jnp.int32)
-    slots = loops.for_range(
-        0, pages, search_page, slots, proceed=lambda s: jnp.any(s == _SEARCHING)
-    )
-    return jnp.where((slots >= 0)[None, :], gather(pools.genomes, jnp.maximum(slots, 0)).T, genomes)
+    def genomes_at(self, slots: Array, own: Array) -> Array:
+        """uint64 [words, lanes]: each lane's donor, or its own genome where it has none."""
+        rows, genomes = jnp.maximum(slots, 0), self._pools.genomes
+        if loops.in_lockstep():  # flatly, which spares a GPU the transposition
+            words = jnp.arange(len(own), dtype=jnp.int32)[:, None]
+            found = gather(genomes.reshape(-1), rows[None, :] * len(own) + words)
+        else:
+            found = gather(genomes, rows).T
+        return jnp.where((slots >= 0)[None, :], found, own)
 
 
-def _differing(columns: Array, block: Array, genomes: Array, mask: Array) -> Array:
+def _differing(pools: Pools, block: Array, genomes: Array, mask: Array) -> Array:
     """uint64 [lanes]: the members of a block that differ from each lane on the mask."""
     if loops.in_lockstep():
-        # Lanes first and bits last, so that the reduction runs along memory.
-        words = len(genomes)
-        shifts = np.arange(WORD, dtype=np.uint64)
-        chosen = read_now(
-            lambda: -bits.unpack(mask, words * WORD).astype(jnp.uint64).reshape(words, WORD)
-        )
-        own, theirs = read_now(lambda: (genomes.T, load(columns, block).reshape(words, WORD)))
-        differences = (
-            theirs[None] ^ -((own[:, :, None] >> shifts[None, None]) & bits.ONE)
-        ) & chosen[None]
-        return lax.reduce(differences, bits.NONE, lax.bitwise_or, (1, 2))
+        members = load(pools.genomes.reshape(-1, WORD, len(mask)), block)
+        differences = (members.T[:, None, :] ^ genomes[:, :, None]) & mask[:, None, None]
+        return jax.vmap(bits.lane_bits)(bits.any_set(differences))
 
     def add_bit(bit: Array, found: Array) -> Array:
-        return found | (load(columns, block, bit) ^ -bits.field(genomes, bit))
+        return found | (load(pools.columns, block, bit) ^ -bits.field(genomes, bit))
 
     return bits.for_each_set(mask, add_bit, jnp.zeros(genomes.shape[1], jnp.uint64))

@@ -1,7 +1,6 @@
 """GOM, CGOM and forced improvement: the GOMEA paper's Algorithm 1."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,10 +9,13 @@ from jax import Array
 from jaxlo import bits, loops, rng
 from jaxlo.ledger import Ledger
 from jaxlo.linkage.family import Family
-from jaxlo.loops import load
-from jaxlo.operators.cohort import Cohort
-from jaxlo.operators.donors import Donors, find_donors
+from jaxlo.loops import gather, load, store
+from jaxlo.operators.cohort import Cohort, Individual
+from jaxlo.operators.donors import UNWANTED, Donors, DonorSearch
+from jaxlo.operators.trials import NEVER, SEARCHING, Search, Trials, try_in_turn
 from jaxlo.problems.base import Problem
+
+_ORDER_KEY = 2**32  # the lower ones are the turns'
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,14 +27,15 @@ class Mixing:
     strict_elitist: bool = True  # whether the best solution refuses changes that are only as good
 
 
-class _Offspring(NamedTuple):
-    cohort: Cohort
-    changed: Array  # bool [lanes]
-    ledger: Ledger
+class _Agenda(NamedTuple):
+    """The subsets of one pass, in their order."""
 
+    subsets: Array  # uint64 [slots, words]
+    given: Array | None  # uint64 [slots, words]: the conditioning genes that were mixed before
+    count: Array  # int32 []  # type: ignore[assignment]
 
-# (offspring, subset, conditioning genes, key) -> offspring
-_Attempt = Callable[[_Offspring, Array, Array | None, Array], _Offspring]
+    def at(self, turn: Array) -> tuple[Array, Array | None]:
+        return load(self.subsets, turn), None if self.given is None else load(self.given, turn)
 
 
 def optimal_mixing(
@@ -43,109 +46,104 @@ def optimal_mixing(
     ledger: Ledger,
     key: Array,
     settings: Mixing = Mixing(),
+    *,
+    elitist: Individual | None = None,
 ) -> tuple[Cohort, Ledger]:
-    """Improve each individual of a cohort with the donors' genes, a subset at a time."""
+    """Improve each individual of a cohort with the donors' genes, a subset at a time.
+
+    The elitist is the ledger's best solution, unless one is given.
+    """
     mixing_key, forcing_key = rng.split(key)
-    is_elitist = ~bits.any_set(parents.genomes ^ problem.pack(ledger.best_solution)[:, None])
-    is_elitist &= settings.strict_elitist
+    elitist = elitist or Individual.kept_in(problem, ledger)
+    is_elitist = ~bits.any_set(parents.genomes ^ elitist.genome[:, None]) & settings.strict_elitist
     # On the other bits all donors and all lanes agree, so no search need look at them.
     contested = bits.union(
         jnp.where(parents.present[None, :], donors.contested(parents.genomes), bits.NONE), axis=1
     )
+    agenda = _agenda(family, contested, settings, mixing_key)
+    pool = DonorSearch(donors, settings.exhaustive_donors)
 
-    def attempt(
-        offspring: _Offspring, subset: Array, given: Array | None, key: Array
-    ) -> _Offspring:
-        genomes = offspring.cohort.genomes
-        wanted = parents.present & bits.any_set(donors.contested(genomes) & subset[:, None])
-        given = None if given is None else given & contested
-        found = find_donors(
-            donors, genomes, wanted, subset & contested, given, settings.exhaustive_donors, key
-        )
-        return _try(problem, offspring, (found ^ genomes) & subset[:, None], is_elitist)
+    def needs_donor(turn: Array, genomes: Array) -> Array:
+        wanted = bits.any_set(donors.contested(genomes) & agenda.at(turn)[0][:, None])
+        return jnp.where(parents.present & wanted, SEARCHING, UNWANTED).astype(jnp.int32)
 
-    offspring = _Offspring(parents.remembering(problem), jnp.zeros_like(parents.present), ledger)
-    offspring = _pass(offspring, family, contested, attempt, settings, mixing_key)
+    def look_for_donor(turn: Array, genomes: Array, visit: Array, slots: Array) -> Array:
+        return pool.visit(genomes, *agenda.at(turn), rng.fold(mixing_key, turn), visit, slots)
+
+    def donation(turn: Array, genomes: Array, _: Array, slots: Array) -> Array:
+        return (pool.genomes_at(slots, genomes) ^ genomes) & agenda.at(turn)[0][:, None]
+
+    search = Search(needs_donor, look_for_donor, pool.pages)
+    trials = Trials(donation, agenda.count, len(family.order), is_elitist, search)
+    offspring, latest, ledger = try_in_turn(problem, parents, trials, ledger)
     if settings.forced_improvement:
         # stalls > 1 + log10(size), in whole numbers
         digits = jnp.sum(donors.pools.size(donors.pool) >= 10 ** jnp.arange(10))
-        forced = parents.present & (~offspring.changed | (parents.stalls > digits))
-        offspring = _force_improvement(
-            problem, offspring._replace(changed=~forced), family, settings, forcing_key
+        forced = parents.present & ((latest == NEVER) | (parents.stalls > digits))
+        offspring, ledger = _force_improvement(
+            problem,
+            offspring,
+            forced,
+            offspring.best_or(elitist),
+            family,
+            ledger,
+            forcing_key,
+            settings,
         )
-    cohort = offspring.cohort
-    stalls = jnp.where(cohort.scores > parents.scores, 0, parents.stalls + 1)
-    return cohort._replace(stalls=stalls, memory=()), offspring.ledger
+    stalls = jnp.where(offspring.scores > parents.scores, 0, parents.stalls + 1)
+    return offspring._replace(stalls=stalls), ledger
 
 
 def _force_improvement(
-    problem: Problem, offspring: _Offspring, family: Family, settings: Mixing, key: Array
-) -> _Offspring:
-    """Each unchanged lane takes the first subset of the elitist that improves it, or else all."""
-    elitist = problem.pack(offspring.ledger.best_solution)[:, None]
-    best = offspring.ledger.kept_score
-
-    def differences(offspring: _Offspring) -> Array:
-        return jnp.where(offspring.changed[None, :], bits.NONE, offspring.cohort.genomes ^ elitist)
-
-    def attempt(
-        offspring: _Offspring, subset: Array, given: Array | None, key: Array
-    ) -> _Offspring:
-        changes = differences(offspring)
-        if given is not None:
-            changes = jnp.where(bits.any_set(changes & given[:, None])[None, :], bits.NONE, changes)
-        return _try(problem, offspring, changes & subset[:, None], True)
-
-    contested = bits.union(differences(offspring), axis=1)
-    family = family._replace(count=jnp.where(bits.any_set(contested), family.count, 0))
-    cohort, changed, ledger = _pass(offspring, family, contested, attempt, settings, key)
-    cohort = cohort._replace(
-        genomes=jnp.where(changed[None, :], cohort.genomes, elitist),
-        scores=jnp.where(changed, cohort.scores, best),
-    )
-    return _Offspring(cohort, changed, ledger)
-
-
-def _pass(
-    offspring: _Offspring,
+    problem: Problem,
+    offspring: Cohort,
+    forced: Array,
+    elitist: Individual,
     family: Family,
-    contested: Array,
-    attempt: _Attempt,
-    settings: Mixing,
+    ledger: Ledger,
     key: Array,
-) -> _Offspring:
-    """Go through the family once. A subset with no contested bit can change nothing."""
-    Loop = tuple[Array, Array, _Offspring]
+    settings: Mixing,
+) -> tuple[Cohort, Ledger]:
+    """Each forced lane takes the first subset of the elitist that improves it, or else all."""
+    differences = jnp.where(forced[None, :], offspring.genomes ^ elitist.genome[:, None], bits.NONE)
+    agenda = _agenda(family, bits.union(differences, axis=1), settings, key)
 
-    def take_subset(turn: Array, loop: Loop) -> Loop:
-        order, used, offspring = loop
-        turn_key = rng.fold(key, turn)
-        if settings.random_order:
-            slot, order = rng.draw(turn_key, order, turn, family.count)
-        else:
-            slot = load(order, turn)
-        subset = load(family.masks, slot)
-        given = load(family.conditions, slot) & used if settings.conditional else None
-        offspring = loops.when(
-            bits.any_set(subset & contested),
-            lambda o: attempt(o, subset, given, turn_key),
-            offspring,
-        )
-        return order, used | subset if settings.conditional else used, offspring
+    def donation(turn: Array, genomes: Array, latest: Array, _: None) -> Array:
+        (subset, given), takes = agenda.at(turn), latest == NEVER
+        if given is not None:
+            takes &= ~bits.any_set(differences & given[:, None])
+        return jnp.where(takes[None, :], differences & subset[:, None], bits.NONE)
 
-    start = (family.order, jnp.zeros_like(contested), offspring)
-    return loops.for_range(
-        0, family.count, take_subset, start, proceed=lambda loop: loop[2].ledger.running
-    )[2]
+    trials = Trials(donation, agenda.count, len(family.order), True)
+    offspring, latest, ledger = try_in_turn(problem, offspring, trials, ledger)
+    replacement = Cohort.of(elitist)._replace(present=forced & (latest == NEVER))
+    return offspring.overlaid(replacement), ledger
 
 
-def _try(
-    problem: Problem, offspring: _Offspring, changes: Array, strict: Array | bool
-) -> _Offspring:
-    def evaluate(offspring: _Offspring) -> _Offspring:
-        cohort, accepted, ledger = offspring.cohort.try_changes(
-            problem, changes, strict, offspring.ledger
-        )
-        return _Offspring(cohort, offspring.changed | accepted, ledger)
+def _agenda(family: Family, contested: Array, settings: Mixing, key: Array) -> _Agenda:
+    """The family's subsets, cut to the contested bits. Those with none can change nothing."""
+    count, order = jnp.where(bits.any_set(contested), family.count, 0), family.order
+    if settings.random_order:
+        order = rng.shuffled(rng.fold(key, _ORDER_KEY), order, count)
+    if loops.in_lockstep():
+        turns = jnp.arange(len(order), dtype=jnp.int32)
+        subsets = gather(family.masks, order) & contested[None, :]
+        is_useful = (turns < count) & bits.any_set(subsets.T)
+        places = loops.running_sum(is_useful)
+        useful = loops.scatter(turns, jnp.where(is_useful, places - 1, -1), turns)
+        given = None
+        if settings.conditional:
+            given = gather(gather(family.conditions, order) & bits.earlier_union(subsets), useful)
+        return _Agenda(gather(subsets, useful), given, places[-1])
 
-    return loops.when(bits.any_set(changes.reshape(-1)), evaluate, offspring)
+    def add(turn: Array, loop: tuple[_Agenda, Array]) -> tuple[_Agenda, Array]:
+        (subsets, given, count), used = loop
+        subset = load(family.masks, load(order, turn)) & contested
+        if given is not None:
+            given = store(given, count, load(family.conditions, load(order, turn)) & used)
+            used |= subset
+        return _Agenda(store(subsets, count, subset), given, count + bits.any_set(subset)), used
+
+    blank = jnp.zeros((len(order), len(contested)), jnp.uint64)
+    empty = _Agenda(blank, blank if settings.conditional else None, jnp.int32(0))
+    return loops.for_range(0, count, add, (empty, jnp.zeros_like(contested)))[0]

@@ -7,6 +7,7 @@ Each block is stored twice: by solution, to copy genes, and by gene, to search a
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlo import bits, loops
@@ -80,24 +81,32 @@ class Pools(NamedTuple):
 
     def append(self, pool: Index, individual: Individual) -> "Pools":
         """Add a member. There must be a free block."""
-        genome, size = individual.genome, self.size(pool)
-        page, lane, owned = size >> 6, size & 63, load(self.owned, pool)
+        return self.extend(pool, Cohort.of(individual), jnp.int32(1))
+
+    def extend(self, pool: Index, cohort: Cohort, count: Array) -> "Pools":
+        """Add a cohort's first lanes, one or more. Its length must divide 64 and the size."""
+        size, lanes = self.size(pool), np.arange(len(cohort.scores), dtype=np.uint64)
+        page, first, owned = size >> 6, size & 63, load(self.owned, pool)
         needs_block = page == owned
         block = jnp.where(needs_block, self.taken, load(self.pages, pool, page))
-        slot = block * WORD + lane
-        genes = bits.unpack(genome, self.columns.shape[1]).astype(jnp.uint64)
-        earlier = load(self.columns, block) & bits.lowest_bits(lane)
+        slot = block * WORD + first
+        # A lane past the count repeats the first, and so adds nothing to `ones` and `zeros`.
+        is_new = lanes.astype(np.int32) < count
+        genomes = jnp.where(is_new[:, None], cohort.genomes.T, cohort.genomes.T[:1])
+        genes = bits.unpack(genomes, self.columns.shape[1]).astype(jnp.uint64)
+        added = bits.union(genes << lanes[:, None]) & bits.lowest_bits(count)
+        earlier = load(self.columns, block) & bits.lowest_bits(first)
         seen = jnp.where(size == 0, bits.NONE, bits.ALL)
         return Pools(
-            genomes=store(self.genomes, slot, genome),
-            scores=store(self.scores, slot, individual.score),
-            stalls=store(self.stalls, slot, individual.stalls),
-            columns=store(self.columns, block, earlier | (genes << lane.astype(jnp.uint64))),
+            genomes=loops.store_rows(self.genomes, slot, genomes),
+            scores=loops.store_rows(self.scores, slot, cohort.scores.astype(jnp.int64)),
+            stalls=loops.store_rows(self.stalls, slot, cohort.stalls.astype(jnp.int32)),
+            columns=store(self.columns, block, earlier | (added << first.astype(jnp.uint64))),
             pages=store(self.pages, (pool, page), block),
             owned=store(self.owned, pool, owned + needs_block),
-            sizes=store(self.sizes, pool, size + 1),
-            ones=store(self.ones, pool, (load(self.ones, pool) & seen) | genome),
-            zeros=store(self.zeros, pool, (load(self.zeros, pool) & seen) | ~genome),
+            sizes=store(self.sizes, pool, size + count),
+            ones=store(self.ones, pool, (load(self.ones, pool) & seen) | bits.union(genomes)),
+            zeros=store(self.zeros, pool, (load(self.zeros, pool) & seen) | bits.union(~genomes)),
             taken=self.taken + needs_block,
         )
 

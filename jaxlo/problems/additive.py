@@ -19,7 +19,7 @@ from jaxlo.errors import InputError
 from jaxlo.loops import gather, load, store
 from jaxlo.problems.base import Problem, Tracker, pytree
 from jaxlo.problems.graphs import row_starts, stable_order, without_diagonal
-from jaxlo.xla import read_now, sum_rows
+from jaxlo.xla import sum_rows
 
 T = TypeVar("T")
 
@@ -116,7 +116,7 @@ class Additive(Problem):
             parts = values * terms.strides[..., None]
             return gather(self.table, terms.bases[:, None] + sum_rows(parts))
 
-        return sum(jnp.sum(read_now(entries, terms), axis=0) for terms in self.groups)  # type: ignore[return-value]
+        return sum(jnp.sum(loops.staged(entries, terms), axis=0) for terms in self.groups)  # type: ignore[return-value]
 
     def rescore(self, scores: Array, genomes: Array, changed: Array, asked: Array) -> Array:
         if loops.in_lockstep():

@@ -13,7 +13,6 @@ from jaxlo.errors import InputError, check_choice
 from jaxlo.loops import load, store
 from jaxlo.problems.base import Problem, Tracker, alphabet_fields, pytree, static
 from jaxlo.problems.units import Units, finite_numbers, fixed_point
-from jaxlo.xla import read_now
 
 _PROFIT_BITS = 46  # a score holds the profit in at most this many bits, and the overweight above
 _LARGEST_PENALTY = 2.0**61
@@ -61,7 +60,7 @@ class Knapsack(Problem):
         return Tracker(store(tracker.solution, gene, value), totals)
 
     def remember(self, genomes: Array) -> Totals:
-        taken = read_now(bits.fields, genomes, jnp.arange(self.size, dtype=jnp.int32)) != 0
+        taken = loops.staged(bits.fields, genomes, jnp.arange(self.size, dtype=jnp.int32)) != 0
         amounts = (self.profits, self.weights)
         return Totals(*(jnp.sum(jnp.where(taken, a[:, None], 0), axis=0) for a in amounts))
 

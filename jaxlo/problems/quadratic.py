@@ -18,7 +18,6 @@ from jaxlo import bits, loops
 from jaxlo.loops import gather, load, store
 from jaxlo.problems.base import Problem, Tracker, alphabet_fields, pytree
 from jaxlo.problems.graphs import row_starts, stable_order, without_diagonal
-from jaxlo.xla import read_now
 
 T = TypeVar("T")
 
@@ -130,7 +129,7 @@ class SparseQuadratic(Quadratic):
                 ones = functools.reduce(jnp.bitwise_and, (bits.fields(genomes, g) for g in genes))
                 return jnp.where(ones != 0, weights[:, None], 0)
 
-            return jnp.sum(read_now(weighted), axis=0)
+            return jnp.sum(loops.staged(weighted), axis=0)
 
         singles = weigh(self.linear, jnp.arange(self.size, dtype=jnp.int32))
         return self.constant + singles + weigh(self.pair_weights, *self.ends)

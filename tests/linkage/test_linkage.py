@@ -7,9 +7,12 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 from scipy.stats import chisquare, entropy
 
-from jaxlo import bits, linkage, rng
+from jaxlo import bits, linkage, loops, rng
+from jaxlo.linkage import similarity as similarities
+from tests.support import in_both_forms
 
 pytestmark = pytest.mark.usefixtures("x64")
+INFORMATION = jax.jit(linkage.mutual_information, static_argnames="normalised")
 
 
 def plain_information(rows, normalised):
@@ -109,6 +112,30 @@ def test_ties_favour_no_pair_of_genes():
     pairs = Counter(frozenset(pair) for pair in np.asarray(trees.children)[:, 0].tolist())
     assert len(pairs) == 15
     assert chisquare(list(pairs.values())).pvalue > 0.001
+
+
+def test_both_forms_give_one_model_however_many_ties_there_are():
+    size, random = 110, np.random.default_rng(0)
+    matrices = [random_similarity(size, 1), -np.eye(size, dtype=np.int32)]
+    for rows in (2, 5, 40):
+        solutions = np.resize(random.integers(0, 2, (rows, size), np.uint8), (40, size))
+        matrices += [INFORMATION(solutions, normalised=True)]
+    star = np.maximum.outer(np.arange(size), np.arange(size)) * 1000  # one merge in each round
+    matrices.append(np.where(np.eye(size), -1, star.max() - star).astype(np.int32))
+    trees, _ = in_both_forms(lambda *a: model.__wrapped__(*a), np.stack(matrices), np.arange(6))
+    assert (trees.sizes[:, -1] == size).all()
+
+
+def test_the_product_of_columns_gives_the_same_information():
+    rows = np.random.default_rng(0).integers(0, 2, (640, 9), np.uint8)
+    columns = jax.vmap(similarities.columns_of)(rows.reshape(-1, 64, 9) != 0)
+    totals = [3, 64, 257, 600]
+    found = loops.lockstep(
+        lambda total: similarities.from_columns(lambda b: loops.load(columns, b), total, 640, True)
+    )
+    for total, matrix in zip(totals, jax.jit(found)(np.int32(totals)), strict=True):
+        expected = INFORMATION(rows[:total], normalised=True)
+        np.testing.assert_array_equal(matrix, expected)
 
 
 def test_given_and_univariate_families():

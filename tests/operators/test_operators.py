@@ -22,8 +22,9 @@ from jaxlo.operators import (
     selection,
 )
 from jaxlo.operators.cohort import Individual
-from jaxlo.operators.donors import find_donors
-from tests.support import all_solutions
+from jaxlo.operators.donors import DonorSearch
+from jaxlo.operators.trials import SEARCHING
+from tests.support import all_solutions, in_both_forms
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -127,15 +128,13 @@ def test_donors_are_exactly_those_that_qualify(size, exhaustive):
     subset, given = linkage.given_family([[0, 1], [2, 3, 4]], 8).masks
 
     def find(key):
-        donors = Donors(pools, jnp.int32(1), jnp.int32(16))
-        found = find_donors(
-            donors, PROBLEM.pack(receivers).T, jnp.ones(16, bool), subset, given, exhaustive, key
-        )
-        return PROBLEM.unpack(found.T)
+        search = DonorSearch(Donors(pools, jnp.int32(1), jnp.int32(16)), exhaustive)
+        genomes, slots = PROBLEM.pack(receivers).T, jnp.full(16, SEARCHING, jnp.int32)
+        for visit in range(-(-size // 64)):
+            slots = search.visit(genomes, subset, given, key, jnp.int32(visit), slots)
+        return PROBLEM.unpack(search.genomes_at(slots, genomes).T)
 
-    keys = rng.fold(rng.as_key(0), jnp.arange(1500))
-    found = np.array(jax.lax.map(find, keys))
-    np.testing.assert_array_equal(jax.jit(loops.lockstep(find))(keys), found)
+    found = in_both_forms(find, rng.fold(rng.as_key(0), jnp.arange(1500)))
     for lane, receiver in enumerate(receivers):
         fits = (members[:, 2:5] == receiver[2:5]).all(axis=1) & (np.arange(size) != 16 + lane)
         fits &= (members[:, :2] != receiver[:2]).any(axis=1) | (not exhaustive)
