@@ -73,7 +73,7 @@ def _fields_by_gene(genomes: Array, genes: Array) -> Array:
     lanes = genomes.shape[1]
     group = math.gcd(lanes, 32)
     shifts = np.arange(group, dtype=np.uint32)
-    halves = (genomes[:, None] >> np.uint64([[[0], [32]]])).astype(jnp.uint32)
+    halves = (genomes[:, None] >> np.array([[[0], [32]]], np.uint64)).astype(jnp.uint32)
     own = (halves.reshape(-1, 1, lanes) >> np.arange(32, dtype=np.uint32)[None, :, None]) & 1
     by_gene = union(own.reshape(-1, lanes // group, group) << shifts[None, None], axis=2)
     words = loops.gather(by_gene, genes)[..., None]
