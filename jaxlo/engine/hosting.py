@@ -31,10 +31,9 @@ class HostedRun:
     def after_chunk(self, report: Report) -> None:
         """Takes back the evaluations that were refused, and checks the solution without a call."""
         caller, record = self._caller, self._record
-        kept = report.best_solution
-        is_new = kept is not None and report.counters.improvements and self._best
-        if is_new and hash(kept.tobytes()) not in self._best:  # type: ignore[union-attr]
-            record.solution_score = UNSCORED
+        if report.best_solution is not None and self._best:
+            is_true = hash(report.best_solution.tobytes()) in self._best
+            record.solution_score = None if is_true else UNSCORED
         record.ahead, self._best = None, set()
         if caller.error is not None:
             self._board.error, self._board.interrupted = caller.error, True

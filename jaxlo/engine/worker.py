@@ -46,7 +46,8 @@ class Worker:
         self._records: list[Record | None] = [None] * (layout.lanes or 1)
         self._runs = [0] * len(self._records)  # each lane's latest run, whose inputs it holds
         self._untried: dict[int, Checkpoint] = {}  # by lane, until a chunk has gone on from them
-        self.alarm = Alarm(layout.arguments()[2].shape, device)
+        orders, initial = layout.arguments()[2:]
+        self.alarm, self._initial_shape = Alarm(orders.shape, device), initial.shape
         scratch = len(self._records) * layout.algorithm.scratch_bytes(layout.problem)
         seconds = float(np.clip(scratch * _SECONDS_PER_SCRATCH_BYTE, *_CHUNK_SECONDS))
         self._pace = Pace(seconds, self._job.time_limit, self.alarm.is_heard)
@@ -140,9 +141,10 @@ class Worker:
             )
 
     def _set_starts(self, fresh: list[int]) -> None:
-        job, shape = self._job, self._layout.arguments()[3].shape
+        job = self._job
         vary = len(job.initial) > 1 or job.from_gradient or self._origins.carried
         if self._initial is None or (vary and fresh):
+            shape = self._initial_shape
             starts = np.zeros((len(self._records), *shape[-2:]), np.uint8)
             for lane in fresh if vary else ():
                 record = self._record(lane)
