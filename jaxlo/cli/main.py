@@ -1,5 +1,6 @@
 """The entry point, `solve`, `evaluate` and `list`. Imports of JAX wait, so --help is instant."""
 
+import atexit
 import contextlib
 import gc
 import sys
@@ -162,6 +163,7 @@ def list_names(as_json: options.Json = False) -> None:
 def main() -> None:
     # Importing and tracing make many lasting objects, and collecting among them takes a second.
     gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)  # which spares the last collection
     console.prepare()
     try:
         app(prog_name="jaxlo")

@@ -19,6 +19,7 @@ from jaxlo.operators.gradient import gradient_start
 from jaxlo.problems.base import Problem
 from jaxlo.problems.function import Function
 from jaxlo.problems.host import HostFunction
+from jaxlo.problems.padding import padded
 from jaxlo.problems.relaxation import Relaxation
 from jaxlo.problems.units import UNREACHABLE
 
@@ -32,6 +33,7 @@ _log = logging.getLogger("jaxlo")
 @dataclasses.dataclass(frozen=True)
 class Job:
     problems: tuple[Problem, ...]  # one for all runs, or one each
+    padded: tuple[Problem, ...]  # the same, as the program takes them
     algorithm: Algorithm
     runs: int
     seed: int
@@ -81,7 +83,7 @@ def make_job(
     time_limit: float | None,
     initial: ArrayLike | None,
 ) -> Job:
-    problems = _checked_problems(problem)
+    problems, roomy = _checked_problems(problem)
     algorithm = _checked_algorithm(algorithm)
     runs = len(problems) if runs is None else whole_number("runs", runs, 1, _MOST_RUNS)
     if len(problems) not in (1, runs):
@@ -109,6 +111,7 @@ def make_job(
     targets = tuple(_target_score(instance, target) for instance in problems)
     return Job(
         problems,
+        roomy,
         algorithm,
         runs,
         whole_number("seed", seed, 0, 2**128),
@@ -146,7 +149,8 @@ def _checked_algorithm(given: str | Algorithm) -> Algorithm:
     return algorithm
 
 
-def _checked_problems(given: Any) -> tuple[Problem, ...]:
+def _checked_problems(given: Any) -> tuple[tuple[Problem, ...], tuple[Problem, ...]]:
+    """The instances, and the same in the shapes of their program."""
     problems = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not problems:
         raise InputError("the list of instances is empty")
@@ -158,14 +162,14 @@ def _checked_problems(given: Any) -> tuple[Problem, ...]:
             )
     distinct = {id(problem): problem for problem in problems}
     prepared = {place: problem.prepared() for place, problem in distinct.items()}
-    problems = tuple(prepared[id(problem)] for problem in problems)
+    roomy = dict(zip(prepared, padded(list(prepared.values())), strict=True))
     for number, problem in enumerate(problems):
-        if signature(problem) != signature(problems[0]):
+        if signature(roomy[id(problem)]) != signature(roomy[id(problems[0])]):
             raise InputError(
                 f"instance {number} ({problem.name}) differs from the first in kind, or in its "
-                "number of genes, edges or terms; solve it on its own"
+                "number of genes or the shapes of its arrays; solve it on its own"
             )
-    return problems
+    return tuple(prepared[id(p)] for p in problems), tuple(roomy[id(p)] for p in problems)
 
 
 def _checked_initial(

@@ -19,7 +19,7 @@ from jaxlo.problems.base import Problem
 from jaxlo.problems.object_digests import object_digest
 from jaxlo.problems.packages import is_jaxlos
 from jaxlo.problems.subclasses import is_known_by_its_shapes
-from jaxlo.storage import cache, setting
+from jaxlo.storage import cache, programs, setting
 
 _SPARE_HISTORY = 1024
 
@@ -84,7 +84,7 @@ class Layout:
 
     @classmethod
     def of(cls, job: Job) -> "Layout":
-        problem, algorithm = job.problems[0], job.algorithm
+        problem, algorithm = job.padded[0], job.algorithm
         return cls(
             algorithm.unsized()[0],
             signature(problem),
@@ -122,7 +122,7 @@ class Layout:
     def state(self) -> Any:
         """The shapes of the state."""
         return self._in_lanes(
-            _run_state(dataclasses.replace(self, lanes=None, shared_problem=True))
+            _run_facts(dataclasses.replace(self, lanes=None, shared_problem=True))[0]
         )
 
     def bytes_per_run(self) -> int:
@@ -176,7 +176,7 @@ class Layout:
 
     @functools.cached_property
     def _statistics(self) -> list[str]:
-        return _statistic_names(dataclasses.replace(self, lanes=None, shared_problem=True))
+        return _run_facts(dataclasses.replace(self, lanes=None, shared_problem=True))[1]
 
     def _init(self, problem: Problem, packed_order: Array, initial: Array) -> Any:
         order = Order(*packed_order)
@@ -266,11 +266,12 @@ def _shapes(structure: Any, leaves: tuple[Any, ...]) -> Problem:
 
 
 @functools.lru_cache(256)
-def _run_state(layout: Layout) -> Any:
-    shapes = jax.eval_shape(layout._init, layout.problem, *layout._run_inputs())
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shapes)  # no weak types
+def _run_facts(layout: Layout) -> tuple[Any, list[str]]:
+    """The shapes of one run's state, and the names of its statistics."""
 
+    def trace() -> tuple[Any, list[str]]:
+        found = jax.eval_shape(layout._init, layout.problem, *layout._run_inputs())
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), found)  # not weak
+        return shapes, sorted(jax.eval_shape(layout.algorithm.statistics, shapes))
 
-@functools.lru_cache(256)
-def _statistic_names(layout: Layout) -> list[str]:
-    return sorted(jax.eval_shape(layout.algorithm.statistics, layout.state()))
+    return programs.fact(layout.name(), trace)

@@ -1,10 +1,9 @@
 """The progress bar, on standard error."""
 
+import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from jaxlo.engine.board import Board, Record
 
@@ -12,6 +11,12 @@ from jaxlo.engine.board import Board, Record
 @contextmanager
 def bar(shown: bool | None, status: str) -> Iterator[Callable[[float, str], None] | None]:
     """Gives `draw(share done, status)`, or None for no bar. By default only a terminal gets one."""
+    if shown is False or (shown is None and not _may_be_terminal()):
+        yield None
+        return
+    from rich.console import Console  # only here, since a short search takes no longer than this
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
     console = Console(stderr=True)
     if not (console.is_terminal if shown is None else shown):
         yield None
@@ -23,6 +28,11 @@ def bar(shown: bool | None, status: str) -> Iterator[Callable[[float, str], None
     ) as drawn:
         task = drawn.add_task(status, total=None)
         yield lambda share, status: drawn.update(task, total=1, completed=share, description=status)
+
+
+def _may_be_terminal() -> bool:
+    is_forced = any(name in os.environ for name in ("FORCE_COLOR", "TTY_COMPATIBLE"))
+    return is_forced or getattr(sys.stderr, "isatty", bool)()
 
 
 @contextmanager

@@ -56,7 +56,7 @@ def solve(
     """Optimise a problem in independent runs. Ctrl-C returns what has been found.
 
     Args:
-        problem: One problem, or a list of instances of one shape, which get a run each.
+        problem: One problem, or a list of instances of one kind and size, which get a run each.
         algorithm: A name, or a settings object from `jaxlo.algorithms`.
         runs: 1 by default.
         seed: Run i depends on the seed and on i alone.

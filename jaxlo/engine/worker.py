@@ -135,7 +135,7 @@ class Worker:
 
     def _set_problem(self) -> None:
         if self._problem is None or len(self._job.problems) > 1:
-            instances = [self._job.problem(run) for run in self._runs]
+            instances = [self._job.padded[run % len(self._job.padded)] for run in self._runs]
             self._problem = self._put(
                 instances[0] if self._layout.shared_problem else _stack(instances)
             )

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxlo.formats.cells import Table, earliest_places
 from jaxlo.formats.source import Source

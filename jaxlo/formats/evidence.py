@@ -6,8 +6,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from jaxlo.formats.cells import Row
 from jaxlo.formats.source import Source, is_number
@@ -106,7 +105,7 @@ class Outline:
         _, ends = np.unique(self._ends, return_inverse=True)
         entries = (np.ones(ends.size // 2, bool), ends.reshape(-1, 2).T)
         graph = scipy.sparse.coo_array(entries, (len(self.nodes),) * 2)
-        return connected_components(graph, directed=False)[0] == 1
+        return scipy.sparse.csgraph.connected_components(graph, directed=False)[0] == 1
 
     @property
     def is_graph(self) -> bool:

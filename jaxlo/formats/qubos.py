@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxlo.formats.cells import Table
 from jaxlo.formats.dimacs import dimacs_parts, header_cells

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax import Array
 
 from jaxlo import bits, loops
@@ -49,7 +49,7 @@ class Additive(Problem):
     has_structure: ClassVar[bool] = True
     has_deltas: ClassVar[bool] = True
 
-    def interaction_graph(self) -> scipy.sparse.csr_array:
+    def interaction_graph(self) -> "scipy.sparse.csr_array":
         shape = (len(self.terms) - 1, self.size)
         ones = np.ones(len(self.members), np.int32)
         incidence = scipy.sparse.csr_array((ones, self.members[:, 0], self.terms[:, 0]), shape)

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast, dataclass_tra
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy  # which imports scipy.sparse when that is first used
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -105,7 +105,7 @@ class Problem(ABC):
         before = ready.scores(solutions)[..., None]
         return ready.units.difference(ready._apply("flipped_scores", solutions), before)
 
-    def interaction_graph(self) -> scipy.sparse.csr_array:
+    def interaction_graph(self) -> "scipy.sparse.csr_array":
         """bool [n, n]: which pairs of genes share a subfunction."""
         raise InputError(f"{self.name} is a black box, so its interaction graph is not known")
 

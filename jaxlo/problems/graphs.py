@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import ArrayLike
 
 from jaxlo.errors import InputError, whole_number
@@ -44,7 +44,7 @@ def stable_order(keys: np.ndarray) -> np.ndarray:
     return packed.astype(np.int32)
 
 
-def without_diagonal(matrix: Any) -> scipy.sparse.csr_array:
+def without_diagonal(matrix: Any) -> "scipy.sparse.csr_array":
     """bool [n, n]: the non-zero entries off the diagonal."""
     entries = scipy.sparse.coo_array(matrix)
     kept = (entries.row != entries.col) & (entries.data != 0)

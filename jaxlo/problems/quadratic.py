@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax import Array
 
 from jaxlo import bits, loops
@@ -112,7 +112,7 @@ class SparseQuadratic(Quadratic):
     starts: Any  # int32 [n + 1]: each gene's range in `edges`
     edges: Any  # int64 [2 pairs, 2]: a neighbour and the weight
 
-    def interaction_graph(self) -> scipy.sparse.csr_array:
+    def interaction_graph(self) -> "scipy.sparse.csr_array":
         shape = (self.size, self.size)
         return without_diagonal(
             scipy.sparse.csr_array((self.edges[:, 1], self.edges[:, 0], self.starts), shape)
@@ -203,7 +203,7 @@ class SparseQuadratic(Quadratic):
 class DenseQuadratic(Quadratic):
     matrix: Any  # int64 [n, n]: symmetric, with a zero diagonal
 
-    def interaction_graph(self) -> scipy.sparse.csr_array:
+    def interaction_graph(self) -> "scipy.sparse.csr_array":
         return without_diagonal(self.matrix)
 
     def score(self, solution: Array) -> Array:

@@ -40,7 +40,8 @@ class _Form:
     """All but the leaves. Two that are equal make the same program."""
 
     digest: str
-    callback: int | None  # the program's text does not say which Python object it calls
+    # The program's text does not say which Python object a callback calls.
+    callback: int | None = dataclasses.field(repr=False)
     is_all_traced: bool  # whether `score` is all that a program takes from the user's class
     sign: int
     epsilon: float  # of what the user's `score` gives; 0 for an integer

@@ -3,12 +3,12 @@
 import contextlib
 import functools
 import hashlib
-import inspect
 import os
 import platform
 import subprocess
 import sys
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -42,7 +42,7 @@ def own_source() -> str | None:
     members = [member for module in modules for member in list(vars(module).values())]
     classes = {m for m in members if isinstance(m, type) and m.__module__.startswith("jaxlo.")}
     members += [member for kind in classes for member in vars(kind).values()]
-    homes = {m.__globals__.get("__name__") or "" for m in members if inspect.isfunction(m)}
+    homes = {m.__globals__.get("__name__") or "" for m in members if type(m) is FunctionType}
     known = {"jaxlo", "jax", "numpy", "scipy", "rich", "typer", *sys.stdlib_module_names}
     is_patched = any(h.partition(".")[0] not in known and "namedtuple" not in h for h in homes)
     return None if is_patched else _files_digest(_unchanged_files())
@@ -50,10 +50,14 @@ def own_source() -> str | None:
 
 def _unchanged_files() -> tuple[Path, ...]:
     with contextlib.suppress(OSError):
-        files = tuple(sorted(_PACKAGE.rglob("*.py")))
-        if all(file.stat().st_mtime <= jaxlo._IMPORTED_AT for file in files):
-            return files
+        if all(file.stat().st_mtime <= jaxlo._IMPORTED_AT for file in _files()):
+            return _files()
     return ()
+
+
+@functools.cache
+def _files() -> tuple[Path, ...]:
+    return tuple(sorted(_PACKAGE.rglob("*.py")))
 
 
 @functools.lru_cache(2)

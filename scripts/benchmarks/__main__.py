@@ -18,6 +18,7 @@ from benchmarks import (
 )
 from benchmarks.gpu.devices import GPUS
 from benchmarks.gpu.table import gpu_model
+from benchmarks.startup import startup
 from benchmarks.time_limits import time_limits
 from jaxlo.engine.memory import cores
 
@@ -41,7 +42,7 @@ PARTS = {
     "gpu-model": gpu_model,
     "batched": own_costs.batched,
     "growth": own_costs.growth,
-    "startup": own_costs.startup,
+    "startup": startup,
     "time-limits": time_limits,
     "files": files.files,
     "hops": own_costs.hops,
@@ -98,6 +99,7 @@ def main() -> None:
         help="list the costliest loops on standard error, each with so many kernels",
     )
     options = parser.parse_args()
+    os.environ["JAXLO_CACHE"] = "off"  # the tables give the time of compiling
     parts = options.parts or ["suite", "library"]
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")

@@ -1,4 +1,4 @@
-"""jaxlo on its own: the two modes, ten times the size, start-up, hop analysis and routing."""
+"""jaxlo on its own: the two modes, ten times the size, hop analysis and routing."""
 
 import json
 import multiprocessing
@@ -6,7 +6,6 @@ import os
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -57,29 +56,6 @@ def growth(options: Namespace) -> None:
             large,
             large / small,
         )
-
-
-def startup(options: Namespace) -> None:
-    """Seconds from starting the command to its first chunk, with an empty and a filled cache."""
-    header("Command", "To the search, s", "Of which compiling, s")
-    command = [
-        sys.executable,
-        "-m",
-        "jaxlo",
-        "solve",
-        "maxcut-torus:n=400",
-        "--max-evaluations",
-        "1",
-        "--json",
-    ]
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"XDG_CACHE_HOME": cache, "PYTHONUNBUFFERED": "1"}
-        for name in ("first", "second", "third", "fourth"):
-            began = time.perf_counter()
-            with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) as process:
-                assert process.stdout is not None
-                seconds = json.loads(process.stdout.readline())["seconds"]
-                row(name, time.perf_counter() - began - seconds["search"], seconds["compile"])
 
 
 def hops(options: Namespace) -> None:

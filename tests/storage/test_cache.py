@@ -36,7 +36,7 @@ def solve(monkeypatch):
     def run(problem, algorithm="ils"):
         with monkeypatch.context() as patch:
             patch.setattr(program, "_compile", program._compile.__wrapped__)
-            patch.setattr(layout, "_run_state", layout._run_state.__wrapped__)
+            patch.setattr(layout, "_run_facts", layout._run_facts.__wrapped__)
             done.clear()
             result = jaxlo.solve(problem, algorithm, max_evaluations=40)
         return result, "make_jaxpr" in done, "compile" in done
