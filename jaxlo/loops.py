@@ -171,6 +171,36 @@ def _unmasked_loop(
     return done
 
 
+def settle(rounds: int, body: Callable[[T], T], carry: T) -> T:
+    """Apply `body` until it changes nothing, and test that once in some rounds. For lockstep.
+
+    A settled run needs no mask, so what all runs have in common is computed only once.
+    """
+
+    def advance(loop: tuple[Array, T]) -> tuple[Array, T]:
+        old = repeat(rounds - 1, lambda _, carry: body(carry), loop[1])
+        new = body(old)
+        changes = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.any(a != b), old, new))
+        return _any_lane(active() & jnp.any(jnp.stack(changes))), new
+
+    return lax.while_loop(lambda loop: loop[0], advance, (jnp.bool_(True), carry))[1]
+
+
+def each(function: Callable[..., T], *rows: Array) -> T:
+    """`function` of each row of some arrays: all at once in lockstep, and else in turn."""
+    if in_lockstep():
+        return jax.vmap(function)(*rows)
+    # Traced once, to learn the shapes.
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*(array[0] for array in rows))
+
+    def fill(i: Array, results: list[Array]) -> list[Array]:
+        found = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *(load(a, i) for a in rows))
+        return [store(result, i, row) for result, row in zip(results, found, strict=True)]
+
+    empty = [jnp.zeros((len(rows[0]), *a.shape), a.dtype) for a in jax.tree.leaves(shapes)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), for_range(0, len(rows[0]), fill, empty))
+
+
 def when(condition: Array, body: Callable[[T], T], carry: T) -> T:
     """Run `body` once or not at all. Unlike `lax.cond`, this updates buffers in place."""
     return _on_ticket(condition.astype(jnp.int32), 1, body, carry)[1]
@@ -243,13 +273,24 @@ def gather(buffer: Array | np.ndarray, indices: Array) -> Array:
 
 def add_at(totals: Array, indices: Array, values: Array) -> Array:
     """`totals` [m] with each of the values [k] added at its index, which must be in range."""
+    return _combine_at(totals, indices, values, "add")
+
+
+def min_at(least: Array, indices: Array, values: Array) -> Array:
+    """The same for the least of the values."""
+    return _combine_at(least, indices, values, "min")
+
+
+def _combine_at(buffer: Array, indices: Array, values: Array, how: str) -> Array:
     if in_lockstep():
-        return totals.at[indices].add(values, mode="promise_in_bounds")
+        places = buffer.at[indices.astype(jnp.uint32)]
+        return getattr(places, how)(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def add(i: Array, totals: Array) -> Array:  # a scatter could not stand inside a single kernel
-        return store(totals, load(indices, i), load(totals, load(indices, i)) + load(values, i))
+    def combine(i: Array, buffer: Array) -> Array:  # a scatter could not stand in a single kernel
+        old, new = load(buffer, load(indices, i)), load(values, i).astype(buffer.dtype)
+        return store(buffer, load(indices, i), getattr(lax, how)(old, new))
 
-    return for_range(0, len(indices), add, totals)
+    return for_range(0, len(indices), combine, buffer)
 
 
 def scatter(buffer: Array, indices: Array, values: Any) -> Array:

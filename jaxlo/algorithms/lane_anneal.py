@@ -5,34 +5,42 @@ crosses that range more slowly than the one before, and copies good lanes over b
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlo import loops, rng
 from jaxlo.algorithms.base import Algorithm, Capacity, check_counts, check_switches
 from jaxlo.errors import InputError
 from jaxlo.ledger import Ledger
 from jaxlo.loops import gather, load
-from jaxlo.operators.metropolis import Survey, Tiling, copy_lanes
+from jaxlo.operators.metropolis import COUNTED_SWEEPS, Sweeps, merits, sweep
 from jaxlo.operators.partition import partition_crossover
+from jaxlo.operators.spins import Spins
 from jaxlo.operators.start import first_evaluations
+from jaxlo.operators.tiling import Tiling
 from jaxlo.problems.base import Problem, Tracker
 from jaxlo.problems.quadratic import Quadratic
 
 # A temperature is a whole number of notches below the largest field, so every mode cools alike.
 _OCTAVE = 64
 _TEMPERATURES = 2.0 ** (-np.arange(24 * _OCTAVE, dtype=np.float32) / _OCTAVE)
+_LAST_NOTCH = len(_TEMPERATURES) - 1
 _SCOUTING_NOTCHES = _OCTAVE // 6
+_FIRST_NOTCH = 6 * _SCOUTING_NOTCHES  # above it, more than the hot share of any flips is made
 _STAGES = 12
+_SHORTEST_STAGE = 12  # in sweeps; shorter ones are taken two together
 _TRIES_PER_STEP = 2**20
 _QUENCHING_SWEEPS = 3
 _SWEEPS_PER_CROSSED_LANE = 192  # crossing then takes about a tenth of the time
 # The range ends where these shares of the flips that would lose are still made, in thousandths.
 _HOT_SHARE, _COLD_SHARE = 125, 2
 _SCOUTING, _COOLING, _JOINING = range(3)
+
+_Kept = tuple[Ledger, Array, Spins]  # the ledger, the merit and the spins
 
 
 class State(NamedTuple):
@@ -75,90 +83,99 @@ class LaneAnneal(Algorithm):
     ) -> State:
         assert isinstance(problem, Quadratic)
         start_key, order_key, spin_key, key = rng.split(rng.as_key(key), 4)
-        tiling, zero = Tiling.of(problem, order_key), jnp.int32(0)
+        tiling = Tiling.of(problem, order_key)
         return State(
             ledger=first_evaluations(problem, ledger, initial, start_key),
             key=key,
             tiling=tiling,
             spins=tiling.random_spins(self.lanes, spin_key),
             phase=jnp.int32(_SCOUTING),
-            hot=zero,
-            cold=zero,
+            hot=jnp.int32(_FIRST_NOTCH),
+            cold=jnp.int32(_FIRST_NOTCH),
             sweeps=jnp.int64(0),
             stage_length=jnp.int64(3),
             merit=jnp.float32(-jnp.inf),
         )
 
     def step(self, problem: Problem, state: State) -> State:
-        """Some sweeps, or the joining of the lanes after a cooling."""
+        """Some sweeps, and after a cooling's last the joining of the lanes."""
         assert isinstance(problem, Quadratic)
-        tasks = [lambda s: self._cool(problem, s), lambda s: self._join(problem, s)]
-        return loops.one_of(state.phase == _JOINING, tasks, state)
+        state = self._cool(problem, state)
+        must_join = (state.phase == _JOINING) & state.ledger.running
+        return loops.when(must_join, lambda s: self._join(problem, s), state)
 
     def longest_step(self, problem: Problem) -> int:
-        return 2 * self.lanes
+        return 2 * self.lanes + 1
 
     def _cool(self, problem: Quadratic, state: State) -> State:
-        tiling, ledger, length = state.tiling, state.ledger, state.stage_length
+        ledger, length = state.ledger, jnp.maximum(state.stage_length, _SHORTEST_STAGE)
         tries, is_scouting = problem.size * self.lanes, state.phase == _SCOUTING
-        count = jnp.minimum(length - state.sweeps % length, max(1, _TRIES_PER_STEP // tries))
-        count = jnp.where(is_scouting, 1, count)
+        most = COUNTED_SWEEPS * max(1, _TRIES_PER_STEP // (COUNTED_SWEEPS * tries))
+        count = jnp.minimum(length - state.sweeps % length, most) * (state.phase == _COOLING)
+        count = jnp.where(is_scouting, COUNTED_SWEEPS, count)
         # The last evaluation of a budget is kept for the exact value of the best lane.
         allowed = jnp.minimum(count * tries, ledger.budget - ledger.evaluations - 1)
-
-        def sweep(turn: Array, spins: Array) -> Array:
-            temperature = _temperature(state, state.sweeps + turn)
-            left = allowed - turn.astype(jnp.int64) * tries
-            return tiling.sweep(problem, spins, temperature, left, rng.fold(state.key, 2 + turn))
-
-        is_cut, sweeps = allowed < count * tries, state.sweeps + count
+        sweeps = Sweeps(
+            count=((allowed + tries - 1) // tries).astype(jnp.int32),
+            temperature=functools.partial(_temperature, state),
+            allowed=allowed,
+            key=rng.fold(state.key, 1),
+            is_counted=is_scouting,
+        )
+        spins = Spins.of(state.spins, problem.size, len(state.tiling.biases) - problem.size)
+        spins, tallies = sweep(problem, state.tiling, spins, sweeps)
         state = state._replace(
             ledger=ledger._replace(evaluations=ledger.evaluations + allowed),
-            spins=loops.for_range(0, count, sweep, state.spins),
             key=rng.fold(state.key, 0),
-            sweeps=sweeps,
+            sweeps=state.sweeps + count,
         )
-        is_over = is_scouting | is_cut | (sweeps % length == 0)
-        return loops.when(is_over, lambda s: self._end_stage(problem, s, is_cut), state)
+        is_cut = allowed < count * tries
+        is_over = is_scouting | is_cut | ((state.sweeps % length == 0) & (count > 0))
 
-    def _end_stage(self, problem: Quadratic, state: State, is_cut: Array) -> State:
-        temperature = _temperature(state, state.sweeps)
-        survey = state.tiling.survey(problem, state.spins, temperature, rng.fold(state.key, 1))
-        merits, lanes = survey.merits, jnp.arange(self.lanes, dtype=jnp.int32)
+        def end_stage(kept: _Kept) -> _Kept:
+            return self._end_stage(problem, state, kept, is_cut)
+
+        ledger, merit, spins = loops.when(is_over, end_stage, (state.ledger, state.merit, spins))
+        state = state._replace(
+            ledger=ledger, merit=merit, spins=spins.stored_in(state.spins, problem.size)
+        )
+        return _next_phase(state, tallies)
+
+    def _end_stage(self, problem: Quadratic, state: State, kept: _Kept, is_cut: Array) -> _Kept:
+        """Evaluate the best lane if it is the best so far, and copy good lanes over bad ones."""
+        ledger, merit, spins = kept
+        found, lanes = merits(problem, state.tiling, spins), jnp.arange(self.lanes, dtype=jnp.int32)
         ahead = jnp.where(
             lanes[:, None] < lanes[None, :],
-            merits[:, None] >= merits[None, :],
-            merits[:, None] > merits[None, :],
+            found[:, None] >= found[None, :],
+            found[:, None] > found[None, :],
         )
         ranks = jnp.sum(ahead, axis=0, dtype=jnp.int32)
         by_rank = rng.inverse(ranks)
 
         def evaluate(ledger: Ledger) -> Ledger:
-            solution = state.tiling.solution(state.spins, by_rank[0])
+            solution = spins.lane(state.tiling.places, by_rank[0])
             score = problem.score(solution)
             return ledger.count(score, solution).keep(solution, score)
 
-        state = state._replace(
-            ledger=loops.when(is_cut | (jnp.max(merits) > state.merit), evaluate, state.ledger),
-            merit=jnp.maximum(jnp.max(merits), state.merit),
-        )
+        ledger = loops.when(is_cut | (jnp.max(found) > merit), evaluate, ledger)
         if self.resample:
             from_last = self.lanes - 1 - ranks
             is_replaced = (from_last < self.lanes // 4) & (state.phase == _COOLING)
             parents = jnp.where(is_replaced, gather(by_rank, from_last), lanes)
-            state = state._replace(spins=copy_lanes(state.spins, parents))
-        return _next_stage(state, survey)
+            spins = spins.copied(parents)
+        return ledger, jnp.maximum(jnp.max(found), merit), spins
 
     def _join(self, problem: Quadratic, state: State) -> State:
         """Cross the best solution with each lane, or after a short cooling with some."""
-        tiling = state.tiling
+        tiling, spins = state.tiling, Spins.of(state.spins, problem.size)
         # With no biases a solution's complement is as good, and offers other components.
         sides = jnp.where(jnp.any(tiling.biases != 0), 1, 2)
 
         crossed = jnp.minimum(state.sweeps // _SWEEPS_PER_CROSSED_LANE, self.lanes)
 
         def cross(turn: Array, loop: tuple[Tracker, Ledger]) -> tuple[Tracker, Ledger]:
-            parent = tiling.solution(state.spins, turn // sides) ^ (turn % sides == 1)
+            parent = spins.lane(tiling.places, turn // sides) ^ (turn % sides == 1)
             child, _ = partition_crossover(problem, loop[0], parent)
             return child, loop[1].count(problem.tracked_score(child), child.solution)
 
@@ -177,24 +194,29 @@ class LaneAnneal(Algorithm):
         )
 
 
-def _temperature(state: State, sweep: Array) -> Array:
-    """float32 []."""
-    total = _STAGES * state.stage_length
-    notch = state.hot + (state.cold - state.hot) * sweep // total
+def _temperature(state: State, later: Array) -> Array:
+    """float32: of the sweeps that come so many `later` than the next."""
+    total, number = _STAGES * state.stage_length, state.sweeps + later
+    notch = state.hot + lax.div((state.cold - state.hot) * number, total)
     is_scouting = state.phase == _SCOUTING
-    factor = load(_TEMPERATURES, jnp.where(is_scouting, state.cold, notch))
+    notch = jnp.where(is_scouting, state.cold + _SCOUTING_NOTCHES * later, notch)
+    factor = (gather if later.ndim else load)(_TEMPERATURES, jnp.minimum(notch, _LAST_NOTCH))
     return jnp.where(
-        ~is_scouting & (sweep >= total - _QUENCHING_SWEEPS), 0, state.tiling.reach * factor
+        ~is_scouting & (number >= total - _QUENCHING_SWEEPS), 0, state.tiling.reach * factor
     )
 
 
-def _next_stage(state: State, survey: Survey) -> State:
-    taken, uphill = 1000 * survey.taken.astype(jnp.int64), survey.uphill.astype(jnp.int64)
-    is_scouting, colder = state.phase == _SCOUTING, state.cold + _SCOUTING_NOTCHES
-    is_frozen = (taken <= _COLD_SHARE * uphill) | (colder >= len(_TEMPERATURES))
-    is_over = jnp.where(is_scouting, is_frozen, state.sweeps == _STAGES * state.stage_length)
+def _next_phase(state: State, tallies: Array) -> State:
+    uphill, taken = tallies[:, 0].astype(jnp.int64), 1000 * tallies[:, 1].astype(jnp.int64)
+    notches = state.cold + _SCOUTING_NOTCHES * jnp.arange(COUNTED_SWEEPS, dtype=jnp.int32)
+    is_frozen = (taken <= _COLD_SHARE * uphill) | (notches + _SCOUTING_NOTCHES > _LAST_NOTCH)
+    following = notches[-1] + _SCOUTING_NOTCHES
+    cold = jnp.min(jnp.where(is_frozen, notches, following))
+    hot = jnp.max(jnp.where((taken > _HOT_SHARE * uphill) & (notches <= cold), notches, state.hot))
+    is_scouting = state.phase == _SCOUTING
+    is_over = jnp.where(is_scouting, cold < following, state.sweeps == _STAGES * state.stage_length)
     return state._replace(
         phase=jnp.where(is_over, _JOINING, state.phase),
-        hot=jnp.where(is_scouting & (taken > _HOT_SHARE * uphill), state.cold, state.hot),
-        cold=jnp.where(is_scouting & ~is_frozen, colder, state.cold),
+        hot=jnp.where(is_scouting, hot, state.hot),
+        cold=jnp.where(is_scouting, cold, state.cold),
     )

@@ -19,6 +19,7 @@ from jaxlo.loops import gather, load, store
 from jaxlo.operators.parallel import parallel_mixing
 from jaxlo.operators.start import given_starts, random_or_initial
 from jaxlo.problems.base import Problem
+from jaxlo.xla import read_now
 
 
 class State(NamedTuple):
@@ -29,7 +30,7 @@ class State(NamedTuple):
     subsets: Subsets
     colours: Array  # int32 [n]
     generation: Array  # int32 []: 0 while the population is being evaluated
-    member: Array  # int32 []: the next to be mixed
+    member: Array  # int32 []: the next to be evaluated; later, the colours that have been mixed
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -72,14 +73,14 @@ class ParallelGOMEA(Algorithm):
         )
 
     def step(self, problem: Problem, state: State) -> State:
-        """One individual."""
+        """The first evaluations, or one colour in all individuals."""
         tasks = [lambda s: _evaluate(problem, s), lambda s: _mix(problem, s)]
         state = loops.one_of(state.generation > 0, tasks, state)
-        is_over = state.member == self.population_size
+        is_over = (state.generation == 0) | (state.member >= jnp.max(state.colours))
         return loops.when(is_over, lambda s: self._next_generation(problem, s), state)
 
     def longest_step(self, problem: Problem) -> int:
-        return problem.size
+        return self.population_size
 
     def _next_generation(self, problem: Problem, state: State) -> State:
         key, subset_key = rng.split(state.key)
@@ -98,31 +99,33 @@ class ParallelGOMEA(Algorithm):
 
 
 def _evaluate(problem: Problem, state: State) -> State:
-    score, ledger = state.ledger.evaluate(
-        problem, problem.pack(load(state.population, state.member))
-    )
-    return state._replace(
-        ledger=ledger, scores=store(state.scores, state.member, score), member=state.member + 1
-    )
+    def evaluate(member: Array, state: State) -> State:
+        solution = load(state.population, member)
+        score = problem.score(solution)
+        ledger = state.ledger.count(score, solution).keep(solution, score)
+        return state._replace(ledger=ledger, scores=store(state.scores, member, score))
+
+    size = len(state.scores)
+    return loops.for_range(state.member, size, evaluate, state, lambda s: s.ledger.running)
 
 
 def _mix(problem: Problem, state: State) -> State:
-    Mixed = tuple[Array, Array, Ledger]
-    keys = rng.fold(rng.fold(state.key, 2 + state.member), state.subsets.owners)
-    donors = rng.below(keys, len(state.scores)).astype(jnp.int64)
-    donated = gather(state.population.reshape(-1), donors * problem.size + jnp.arange(problem.size))
+    population, size = state.population, len(state.scores)
+    is_due = read_now(lambda: state.colours == state.member + 1)
+    subset_keys = read_now(lambda: rng.fold(rng.fold(state.key, 2), state.subsets.owners) | 1)
 
-    def mix_colour(turn: Array, mixed: Mixed) -> Mixed:
-        offer = jnp.where(state.colours == turn, donated, mixed[0])
-        return parallel_mixing(problem, mixed[0], mixed[1], offer, state.subsets, mixed[2])
+    def offered(solution: Array, key: Array) -> Array:
+        donors = rng.below(subset_keys * key, size).astype(jnp.int64)
+        donated = gather(population.reshape(-1), donors * problem.size + jnp.arange(problem.size))
+        return jnp.where(is_due, donated, solution)
 
-    start = (load(state.population, state.member), load(state.scores, state.member), state.ledger)
-    child, score, ledger = loops.for_range(
-        1, jnp.max(state.colours) + 1, mix_colour, start, lambda mixed: mixed[2].running
+    offers = loops.each(offered, population, rng.fold(rng.fold(state.key, 3), jnp.arange(size)))
+    population, scores, ledger = parallel_mixing(
+        problem, population, state.scores, offers, state.subsets, state.ledger
     )
     return state._replace(
         ledger=ledger,
-        population=store(state.population, state.member, child),
-        scores=store(state.scores, state.member, score),
+        population=loops.store_rows(state.population, 0, population),
+        scores=scores,
         member=state.member + 1,
     )

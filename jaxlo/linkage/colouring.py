@@ -6,11 +6,18 @@ Changes to subsets of one colour do not affect each other's worth, so all can be
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxlo import loops, rng
-from jaxlo.loops import Index, load, store
+from jaxlo.linkage.components import component_labels
+from jaxlo.linkage.sorting import stable_order
+from jaxlo.loops import Index, gather, load, store
 from jaxlo.problems.base import Problem
+from jaxlo.xla import read_now
+
+_NO_OFFER = np.iinfo(np.int64).max
+_ROUNDS_PER_DOUBLING = 3
 
 
 class Subsets(NamedTuple):
@@ -25,35 +32,68 @@ class Subsets(NamedTuple):
 
     @classmethod
     def grown(cls, problem: Problem, largest: Index, key: Array) -> "Subsets":
-        """Connected subsets of up to `largest` genes, grown breadth first from random genes."""
-        Growth = tuple[Subsets, Array]  # and the number of genes placed
-        seeds = rng.permutation(key, problem.size)
+        """Connected subsets of up to `largest` genes, made by joining neighbours in pairs."""
+        size, (order_key, pair_key, round_key) = problem.size, rng.split(key, 3)
+        order, pairs = rng.permutation(order_key, size), _linked_pairs(problem, pair_key)
 
-        def grow(turn: Array, growth: Growth) -> Growth:
-            first = growth[1]
+        def join(turn: Array, labels: Array) -> Array:
+            return _joined(labels, pairs, largest, rng.fold(round_key, turn))
 
-            def take(gene: Array, linked: Array, growth: Growth) -> Growth:
-                (genes, owners), placed = growth
-                owner = load(owners, gene)
-                joins = linked & (owner < 0) & (placed - first < largest)
-                owners = store(owners, gene, jnp.where(joins, first, owner))
-                return Subsets(store(genes, placed, gene), owners), placed + joins
+        # A subset's label is the first place that a gene of it has in the random order.
+        doublings = 32 - lax.clz(jnp.int32(largest) - 1)
+        labels = loops.for_range(0, _ROUNDS_PER_DOUBLING * doublings, join, rng.inverse(order))
+        genes = stable_order(order, labels + 1, size)
+        return cls(jnp.pad(genes, (0, 1)), gather(rng.inverse(genes), gather(order, labels)))
 
-            def spread(loop: tuple[Array, Growth]) -> tuple[Array, Growth]:
-                head, growth = loop
-                return head + 1, problem.for_each_link(load(growth[0].genes, head), take, growth)
 
-            start = (first, take(load(seeds, turn), jnp.bool_(True), growth))
-            return loops.while_loop(
-                lambda loop: (loop[0] < loop[1][1]) & (loop[1][1] - first < largest), spread, start
-            )[1]
+def _linked_pairs(problem: Problem, key: Array) -> Array:
+    """int32 [2, pairs]: a ring through each subfunction, or else one link of each gene."""
 
-        empty = cls(jnp.zeros(problem.size + 1, jnp.int32), jnp.full(problem.size, -1, jnp.int32))
-        return loops.for_range(0, problem.size, grow, (empty, jnp.int32(0)))[0]
+    def draw_link(gene: Array, others: Array) -> Array:
+        def offer(other: Array, linked: Array, best: Array) -> Array:
+            luck = rng.fold(rng.fold(key, gene), other) >> 33 << 32 | other.astype(jnp.uint64)
+            return jnp.where(linked & (other != gene), jnp.maximum(best, luck), best)
+
+        return store(others, gene, problem.for_each_link(gene, offer, gene.astype(jnp.uint64)))
+
+    if not problem.has_terms:
+        genes = jnp.arange(problem.size, dtype=jnp.int32)
+        return jnp.stack([genes, loops.for_range(0, problem.size, draw_link, genes)])
+
+    def ring(scope: Array) -> Array:
+        length = len(scope)
+        if length == 2:
+            return scope
+        order = gather(scope, rng.permutation(key, length))
+        return jnp.stack([order, jnp.roll(order, 1, axis=0)]).reshape(2, -1)
+
+    return jnp.concatenate([ring(scope) for scope in problem.scopes()], axis=1)
+
+
+def _joined(labels: Array, pairs: Array, largest: Index, key: Array) -> Array:
+    """Two subsets join if each is the other's choice, which is random but favours small unions."""
+    own = jnp.arange(len(labels), dtype=jnp.int32)
+    sizes = loops.add_at(jnp.zeros_like(labels), labels, jnp.ones_like(labels))
+    ends = read_now(gather, labels, pairs)
+
+    def ranked() -> Array:
+        union = gather(sizes, ends[0]) + gather(sizes, ends[1])
+        luck = rng.below(rng.fold(key, jnp.arange(len(union))), 2**24)
+        ranks = ((32 - lax.clz(union - 1)) << 24 | luck).astype(jnp.int64) << 32
+        return jnp.where((ends[0] != ends[1]) & (union <= largest), ranks, _NO_OFFER)
+
+    offers = read_now(ranked)[None, :] | ends[::-1]
+    best = loops.min_at(jnp.full(len(labels), _NO_OFFER), ends.reshape(-1), offers.reshape(-1))
+    choices = jnp.where(best == _NO_OFFER, own, best.astype(jnp.int32))
+    return gather(
+        jnp.where(gather(choices, choices) == own, jnp.minimum(own, choices), own), labels
+    )
 
 
 def colour(problem: Problem, subsets: Subsets) -> Array:
     """int32 [n]: the colour of each gene's subset, from 1. Each takes the lowest that is free."""
+    if loops.in_lockstep() and problem.has_terms:
+        return _colour_in_rounds(problem, subsets.owners)
     size = problem.size
 
     def paint(place: Array, painted: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -74,4 +114,37 @@ def colour(problem: Problem, subsets: Subsets) -> Array:
         return store(colours, owner, free), barred
 
     start = (jnp.zeros(size, jnp.int32), jnp.full(size + 2, -1, jnp.int32))
-    return loops.gather(loops.for_range(0, size, paint, start)[0], subsets.owners)
+    return gather(loops.for_range(0, size, paint, start)[0], subsets.owners)
+
+
+def _colour_in_rounds(problem: Problem, owners: Array) -> Array:
+    """A subset waits while an earlier neighbour may take its colour, and moves up if one has."""
+    scopes = [gather(owners, scope) for scope in problem.scopes()]
+    barred, waiting, free = range(3)
+
+    def advance(claims: Array) -> Array:  # twice the colour, and 1 more once it is certain
+        verdicts = jnp.full_like(claims, free)
+        for scope in scopes:
+            own = gather(claims, scope)
+            mine, theirs = own[:, None], own[None, :]
+            found = jnp.where((theirs & 1 == 0) & (theirs <= mine), waiting, free)
+            found = jnp.where(theirs == mine + 1, barred, found)
+            found = jnp.where(scope[None, :] < scope[:, None], found, free).astype(jnp.int32)
+            verdicts = loops.min_at(verdicts, scope.reshape(-1), jnp.min(found, axis=1).reshape(-1))
+        steps = jnp.where(verdicts == barred, 2, verdicts == free).astype(jnp.int32)
+        return jnp.where(claims & 1, claims, claims + steps)
+
+    return gather(loops.settle(6, advance, jnp.full_like(owners, 2)) >> 1, owners)
+
+
+def two_colours(problem: Problem) -> tuple[Array, Array]:
+    """int32 [n]: 1 or 2 for each gene; and whether linked genes differ. Subfunctions are pairs.
+
+    Each gene has two copies, and a link joins opposite ones. Only an odd cycle connects a gene's.
+    """
+    size, ((first, second),) = problem.size, problem.scopes()
+    across = jnp.where(first == second, 0, size)
+    links = [jnp.stack([first, second + across]), jnp.stack([first + across, second])]
+    labels = component_labels([jnp.concatenate(links, axis=1)], jnp.ones(2 * size, bool))
+    own, other = labels[:size], labels[size:]
+    return 1 + (own > other).astype(jnp.int32), jnp.all(own != other)

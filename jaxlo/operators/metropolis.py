@@ -1,214 +1,278 @@
 """Metropolis sweeps over a quadratic problem, on many genes and many lanes at once.
 
-Genes are sorted by colour and cut into tiles. No two genes of a tile interact, so a tile is one
-array operation, and the spins of a neighbour in all lanes are one vector load.
+One run takes a tile at a time. In lockstep a turn takes a group of tiles of one colour. Both add
+a field's terms in one order, and multiply by spins only, which is exact on any device.
 """
 
 import functools
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlo import loops, rng
-from jaxlo.linkage.colouring import Subsets, colour
-from jaxlo.linkage.sorting import stable_order
 from jaxlo.loops import gather, load, store
+from jaxlo.operators.spins import LANES_PER_WORD, Spins
+from jaxlo.operators.tiling import Tiling, may_be_lattice, most_tiles, tile_shape
 from jaxlo.problems.quadratic import Quadratic
 from jaxlo.xla import read_now
 
-_MOST_ROWS = 1024
+Swept = tuple[Spins, Array]
+
+COUNTED_SWEEPS = 6
+_TURNS_IN_A_ROW = 12  # that a GPU takes without asking the host
+_FILLING_TRIES = 2**20  # a turn with fewer is mostly the time to launch it
+_MOST_SLOTS_AT_ONCE = 96
 _DRAWS = 4096
 _EXPONENTIALS = np.random.default_rng(0).permutation(-np.log((np.arange(_DRAWS) + 0.5) / _DRAWS))
 
 
-class Survey(NamedTuple):
-    merits: Array  # float32 [lanes]: in the order of the scores, but for rounding
-    uphill: Array  # int32 []: flips that would lose
-    taken: Array  # int32 []: of those, how many a sweep would make
+class Sweeps(NamedTuple):
+    count: Array  # int32 []  # type: ignore[assignment]
+    temperature: Callable[[Array], Array]  # a sweep's number -> float32
+    allowed: Array  # int64 []: no more flips are tried
+    key: Array  # uint64 []
+    is_counted: Array  # bool []: if not, the tallies stay 0
 
 
-class Tiling(NamedTuple):
-    """The problem on spins of ±1, float32 [n + padding, lanes], with genes in their `places`.
+class _Visit(NamedTuple):
+    """Of one sweep to one tile, or with leading axes to several."""
 
-    Flipping a spin loses half of the spin times its field. A gene's couplings lie in chunks, of
-    which the first is empty.
+    first: Array  # int32: the place
+    tries: Array  # int32
+    first_draw: Array  # uint32
+    temperature: Array  # float32
+
+
+def sweep(problem: Quadratic, tiling: Tiling, spins: Spins, sweeps: Sweeps) -> Swept:
+    """Try to flip each spin once in each sweep.
+
+    Also gives tallies int32 [COUNTED_SWEEPS, 2]: in each of the first sweeps, the flips that would
+    lose, and how many of those were made.
+    """
+    tallies = jnp.zeros((COUNTED_SWEEPS, 2), jnp.int32)
+    if loops.in_lockstep():
+        return _sweep_by_groups(problem, tiling, spins, sweeps, tallies)
+    rows, lanes = tile_shape(problem)[0], spins.lanes
+
+    def flip(number: Array, temperature: Array, tile: Array, swept: Any) -> Any:
+        spins, sums = swept
+        visit = read_now(lambda: _visit(tiling, sweeps, number, temperature, tile, lanes))
+        own, depth = _own(spins, visit.first, rows), _depth(tiling, tile)
+        if sums:
+            losses = own * read_now(lambda: _fields(tiling, spins, visit.first, rows, depth))
+            uphill, flips = _outcomes(visit, losses)
+            sums = (sums[0] + uphill, sums[1] + (uphill & flips))
+        else:
+            losses = own * _fields(tiling, spins, visit.first, rows, depth)
+            flips = _is_tried(visit, own.shape) & _is_borne(visit, losses)
+        flipped = loops.store_rows(spins.rows, visit.first, jnp.where(flips, -own, own))
+        return spins.with_rows(flipped), sums
+
+    def sweep_once(is_counted: bool, number: Array, swept: Swept) -> Swept:
+        sums = (jnp.zeros((rows, lanes), jnp.int32),) * 2 if is_counted else ()
+        flip_tile = functools.partial(flip, number, sweeps.temperature(number))
+        spins, sums = loops.for_range(0, tiling.count, flip_tile, (swept[0], sums))
+        if not is_counted:
+            return spins, swept[1]
+        return spins, store(swept[1], number, jnp.stack([s.sum(dtype=jnp.int32) for s in sums]))
+
+    # Counting has a loop of its own, since even a branch that is never taken slows the other.
+    swept = (spins, tallies)
+    for kind in (True, False):
+        count = jnp.where(sweeps.is_counted == kind, sweeps.count, 0)
+        swept = loops.for_range(0, count, functools.partial(sweep_once, kind), swept)
+    return swept
+
+
+def merits(problem: Quadratic, tiling: Tiling, spins: Spins) -> Array:
+    """float32 [lanes]: in the order of the scores, but for rounding."""
+
+    def terms(first: Array, rows: int, depth: Array | None, span: int = 1) -> Array:
+        own, fields = _own(spins, first, rows), _fields(tiling, spins, first, rows, depth, span)
+        # These are whole numbers, and as integers they may be added in any order.
+        return (own * (fields + _rows(tiling.biases, first, rows)[:, None])).astype(jnp.int64)
+
+    def add_tile(tile: Array, sums: Array) -> Array:
+        first, end = load(tiling.tiles, tile, 0), load(tiling.tiles, tile + 1, 0)
+        inside = jnp.arange(len(sums), dtype=jnp.int32)[:, None] < end - first
+        return sums + jnp.where(inside, terms(first, len(sums), _depth(tiling, tile)), 0)
+
+    def total(depth: Array | None) -> Array:
+        return jnp.sum(terms(jnp.int32(0), problem.size, depth, span), 0).astype(jnp.float32)
+
+    if not loops.in_lockstep():
+        zeros = jnp.zeros((tile_shape(problem)[0], spins.lanes), jnp.int64)
+        return jnp.sum(loops.for_range(0, tiling.count, add_tile, zeros), 0).astype(jnp.float32)
+    span, depth = _group_shape(problem, spins.lanes)[1], _greatest_depth(problem, tiling)
+    return loops.when(depth > span, lambda _: total(depth), total(None))
+
+
+def _sweep_by_groups(
+    problem: Quadratic, tiling: Tiling, spins: Spins, sweeps: Sweeps, tallies: Array
+) -> Swept:
+    rows, lanes = tile_shape(problem)[0], spins.lanes
+    width, span = _group_shape(problem, lanes)
+    groups, group_count = _groups(tiling, most_tiles(problem), width)
+    offsets = jnp.arange(rows, dtype=jnp.int32)[None, :]
+
+    def take_turns(is_deep: bool, row: Array, swept: Swept) -> Swept:
+        turns = row * _TURNS_IN_A_ROW + jnp.arange(_TURNS_IN_A_ROW, dtype=jnp.int32)
+        numbers, group = lax.div(turns, group_count), lax.rem(turns, group_count)
+        firsts = jnp.sum(groups[None, :] < group[:, None], axis=1, dtype=jnp.int32)
+        tiles = jnp.minimum(
+            firsts[:, None] + np.arange(width, dtype=np.int32)[None], len(groups) - 1
+        )
+        is_due = (gather(groups, tiles) == group[:, None]) & (numbers < sweeps.count)[:, None]
+        visits = _visit(
+            tiling, sweeps, numbers[:, None], sweeps.temperature(numbers)[:, None], tiles, lanes
+        )
+        visits = read_now(lambda: visits._replace(tries=jnp.where(is_due, visits.tries, 0)))
+
+        def flip(turn: Array, swept: Swept) -> Swept:
+            (spins, outcomes), visit = swept, _Visit(*(load(part, turn) for part in visits))
+            depth = _depth(tiling, load(firsts, turn)) if is_deep else None
+            fields = _fields(tiling, spins, visit.first, rows, depth, span)
+            uphill, flips = _outcomes(visit, _own(spins, visit.first, rows) * fields)
+            outcome = spins.pack(uphill.astype(jnp.uint32) << LANES_PER_WORD | flips, np.uint32)
+            flipped = _rows(spins.rows, visit.first, rows) ^ outcome.astype(jnp.uint16)
+            is_tried = offsets * lanes < visit.tries[:, None]
+            places = jnp.where(is_tried, visit.first[:, None] + offsets, len(spins.rows))
+            spins = spins.with_rows(loops.scatter(spins.rows, places, flipped))
+            return spins, store(outcomes, turn, outcome)
+
+        outcomes = jnp.zeros((_TURNS_IN_A_ROW, width, rows, spins.rows.shape[1]), jnp.uint32)
+        after, outcomes = loops.repeat(_TURNS_IN_A_ROW, flip, (swept[0], outcomes))
+        uphill = outcomes >> LANES_PER_WORD
+        counts = lax.population_count(jnp.stack([uphill, uphill & outcomes]))
+        counts = jnp.sum(counts, axis=(2, 3, 4), dtype=jnp.int32)
+        is_own = sweeps.is_counted & (
+            jnp.arange(COUNTED_SWEEPS)[:, None, None] == numbers[None, None]
+        )
+        return after, swept[1] + jnp.sum(jnp.where(is_own, counts[None], 0), 2, dtype=jnp.int32)
+
+    # Where no gene has more than `span` chunks, a GPU need not ask the host about further ones.
+    is_deep, swept = _greatest_depth(problem, tiling) > span, (spins, tallies)
+    count = (sweeps.count * group_count + _TURNS_IN_A_ROW - 1) // _TURNS_IN_A_ROW
+    for kind in (False, True):
+        body = functools.partial(take_turns, kind)
+        swept = loops.for_range(0, jnp.where(is_deep == kind, count, 0), body, swept)
+    return swept
+
+
+def _group_shape(problem: Quadratic, lanes: int) -> tuple[int, int]:
+    """The tiles in a group, and the chunks of each gene that are read at once. No result depends
+    on them: larger ones take fewer turns, and do more idle work."""
+    rows, slots = tile_shape(problem)
+    degree = problem.coupling_count / problem.size
+    is_lattice = may_be_lattice(problem)
+    # The first colour of a random graph has about this share of the genes.
+    share = 1 / 2 if is_lattice else math.log1p(degree) / degree
+    whole = math.ceil(share * problem.size / rows)
+    filling = _FILLING_TRIES // (lax.axis_size(loops.LANES) * rows * lanes)
+    width = whole if is_lattice else min(whole, max(filling, whole // 4, 1))
+    busiest = degree if is_lattice or filling < 4 * whole else degree + 4.5 * degree**0.5
+    return width, math.ceil(min(busiest, _MOST_SLOTS_AT_ONCE) / slots)
+
+
+def _groups(tiling: Tiling, most: int, width: int) -> tuple[Array, Array]:
+    """int32 [most + 1]: each tile's group, and past the last tile their number; and that number."""
+    tiles = jnp.arange(most + 1, dtype=jnp.int32)
+    in_colour = tiles - lax.cummax(jnp.where(tiling.tiles[: most + 1, 1] < 0, 0, tiles))
+    opens = (in_colour % width == 0) & (tiles <= tiling.count)
+    groups = jnp.cumsum(opens, dtype=jnp.int32) - 1
+    return groups, groups[-1]
+
+
+def _depth(tiling: Tiling, tile: Array) -> Array:
+    return abs(load(tiling.tiles, tile, 1))
+
+
+def _greatest_depth(problem: Quadratic, tiling: Tiling) -> Array:
+    return jnp.max(abs(tiling.tiles[: most_tiles(problem), 1]))
+
+
+def _visit(
+    tiling: Tiling, sweeps: Sweeps, number: Array, temperature: Array, tile: Array, lanes: int
+) -> _Visit:
+    read = gather if tile.ndim else load
+    first, end = (read(tiling.tiles.reshape(-1), 2 * t) for t in (tile, tile + 1))
+    earlier = (number.astype(jnp.int64) * len(tiling.places) + first) * lanes
+    return _Visit(
+        first=first,
+        tries=jnp.clip(sweeps.allowed - earlier, 0, (end - first) * lanes).astype(jnp.int32),
+        first_draw=(rng.fold(rng.fold(sweeps.key, number), tile) % _DRAWS).astype(jnp.uint32),
+        temperature=temperature,
+    )
+
+
+def _is_tried(visit: _Visit, shape: tuple[int, ...]) -> Array:
+    """bool [..., rows, lanes]."""
+    numbers = jnp.arange(shape[-2] * shape[-1], dtype=jnp.int32).reshape(shape[-2:])
+    return lax.broadcast_to_rank(numbers, len(shape)) < visit.tries[..., None, None]
+
+
+def _is_borne(visit: _Visit, losses: Array) -> Array:
+    """Against exponential variates. A run of a shuffled table costs one vector load a gene."""
+    count = losses.shape[-2] * losses.shape[-1]
+    table = np.resize(_EXPONENTIALS, _DRAWS + count).astype(np.float32)
+    draws = _rows(table, visit.first_draw, count).reshape(losses.shape)
+    return losses <= visit.temperature[..., None, None] * draws
+
+
+def _outcomes(visit: _Visit, losses: Array) -> tuple[Array, Array]:
+    """The flips that would lose, and those that are made."""
+    is_tried = _is_tried(visit, losses.shape)
+    return is_tried & (losses > 0), is_tried & _is_borne(visit, losses)
+
+
+def _own(spins: Spins, first: Array, rows: int) -> Array:
+    return spins.values(_rows(spins.rows, first, rows))
+
+
+def _fields(
+    tiling: Tiling, spins: Spins, first: Array, rows: int, depth: Array | None, span: int = 1
+) -> Array:
+    """float32 [..., rows, lanes]: of the spins from each first place on.
+
+    No gene among them has more than `depth` chunks, or without one more than `span`.
     """
 
-    places: Array  # int32 [n]
-    biases: Array  # float32 [n + rows]
-    chunks: Array  # int32 [n + rows + 1]: where the chunks of each place begin
-    neighbours: Array  # uint32 [chunks, slots]: places
-    weights: Array  # float32 [chunks, slots]
-    tiles: Array  # int32 [n + 1, 2]: the first place, and the most chunks of a gene
-    count: Array  # int32 []: of tiles  # type: ignore[assignment]
-    reach: Array  # float32 []: no field is larger
+    slots = tiling.weights.shape[1]
 
-    @classmethod
-    def of(cls, problem: Quadratic, key: Array) -> "Tiling":
-        size, (rows, slots) = problem.size, _tile_shape(problem)
+    def pull(turn: Array) -> Array:
+        chunk = _rows(tiling.chunks, first, rows) + turn
+        chunk = jnp.where(chunk < _rows(tiling.chunks, first + 1, rows), chunk, 0)
 
-        def count_links(gene: Array, degrees: Array) -> Array:
-            degree = problem.for_each_link(gene, lambda _, link, d: d + link, jnp.int32(0))
-            return store(degrees, gene, degree)
+        def read() -> list[Array]:
+            return [gather(table, chunk) for table in (tiling.neighbours, tiling.weights)]
 
-        degrees = loops.for_range(0, size, count_links, jnp.zeros(size, jnp.int32))
-        lengths = (degrees + slots - 1) // slots
-        # The busiest genes first: that takes few colours, and gives a tile genes of one length.
-        order = stable_order(
-            rng.permutation(key, size), size - jnp.minimum(lengths, size - 1), size
-        )
-        colours = colour(problem, Subsets.singles(order))
-        order = stable_order(order, colours, size)
-        table = (problem.coupling_count // slots + size + 1, slots)
-        empty = cls(
-            places=rng.inverse(order),
-            biases=jnp.zeros(size + rows, jnp.float32),
-            chunks=jnp.ones(size + rows + 1, jnp.int32),
-            neighbours=jnp.zeros(table, jnp.uint32),
-            weights=jnp.zeros(table, jnp.float32),
-            tiles=jnp.zeros((size + 1, 2), jnp.int32),
-            count=jnp.int32(0),
-            reach=jnp.float32(0),
-        )
-
-        def add_gene(place: Array, tiling: Tiling) -> Tiling:
-            gene, first = load(order, place), load(tiling.tiles, tiling.count - 1, 0)
-            is_full = (place == 0) | (place - first == rows)
-            opens = is_full | (load(colours, gene) != load(colours, load(order, first)))
-            tiles = store(tiling.tiles, tiling.count, jnp.stack([place, load(lengths, gene)]))
-            tiling = tiling._replace(tiles=tiles, count=tiling.count + opens)
-            return _with_couplings(problem, tiling, gene, place, slots)
-
-        tiling = loops.for_range(0, size, add_gene, empty)
-        return tiling._replace(tiles=store(tiling.tiles, (tiling.count, 0), size))
-
-    def random_spins(self, lanes: int, key: Array) -> Array:
-        rows = 2 ** (len(self.biases) - 1).bit_length()
-        keys = rng.fold(key, jnp.arange(rows * lanes)).reshape(rows, lanes)
-        return jnp.where(keys & 1, jnp.float32(1), -1)
-
-    def solution(self, spins: Array, lane: Array) -> Array:
-        """uint8 [n]."""
-        own = gather(spins.reshape(-1), self.places * spins.shape[1] + lane)
-        return (own > 0).astype(jnp.uint8)
-
-    def sweep(
-        self, problem: Quadratic, spins: Array, temperature: Array, allowed: Array, key: Array
-    ) -> Array:
-        """Try to flip each spin, but no more than `allowed` of them."""
-        rows, lanes = _tile_shape(problem)[0], spins.shape[1]
-        numbers = jnp.arange(rows * lanes, dtype=jnp.int32).reshape(rows, lanes)
-
-        def flip(tile: Array, spins: Array) -> Array:
-            first, own, fields = self._local_fields(problem, spins, tile)
-            end = jnp.minimum(load(self.tiles, tile + 1, 0).astype(jnp.int64) * lanes, allowed)
-            is_tried = numbers < (end - first.astype(jnp.int64) * lanes).astype(jnp.int32)
-            bearable = temperature * _draws(rng.fold(key, tile), own.shape)
-            flips = is_tried & (own * fields <= bearable)
-            return loops.store_rows(spins, first, jnp.where(flips, -own, own))
-
-        return loops.for_range(0, self.count, flip, spins)
-
-    def survey(self, problem: Quadratic, spins: Array, temperature: Array, key: Array) -> Survey:
-        rows, lanes = _tile_shape(problem)[0], spins.shape[1]
-
-        def add_tile(tile: Array, sums: Survey) -> Survey:
-            first, own, fields = self._local_fields(problem, spins, tile)
-            inside = (
-                jnp.arange(rows, dtype=jnp.int32)[:, None] < load(self.tiles, tile + 1, 0) - first
-            )
-            biases = lax.dynamic_slice_in_dim(self.biases, first, rows)[:, None]
-            uphill = inside & (own * fields > 0)
-            taken = uphill & (own * fields <= temperature * _draws(rng.fold(key, tile), own.shape))
-            merits = jnp.where(inside, own * (fields + biases), 0)
-            return Survey(sums.merits + merits, sums.uphill + uphill, sums.taken + taken)
-
-        zeros = jnp.zeros((rows, lanes), jnp.int32)
-        sums = loops.for_range(
-            0, self.count, add_tile, Survey(zeros.astype(jnp.float32), zeros, zeros)
-        )
-        # Row by row, so that every mode adds in one order.
-        merits = loops.for_range(1, rows, lambda r, m: m + load(sums.merits, r), sums.merits[0])
-        return Survey(
-            merits, jnp.sum(sums.uphill, dtype=jnp.int32), jnp.sum(sums.taken, dtype=jnp.int32)
-        )
-
-    def _local_fields(
-        self, problem: Quadratic, spins: Array, tile: Array
-    ) -> tuple[Array, Array, Array]:
-        """A tile's first place, and its spins and their fields, float32 [rows, lanes]."""
-        rows, slots = _tile_shape(problem)
-        first = load(self.tiles, tile, 0)
-
-        def from_row(array: Array, start: Array) -> Array:
-            return lax.dynamic_slice_in_dim(
-                array, start.astype(jnp.uint32), rows, allow_negative_indices=False
-            )
-
-        def pull(turn: Array) -> Array:
-            chunk = from_row(self.chunks, first) + turn
-            chunk = jnp.where(chunk < from_row(self.chunks, first + 1), chunk, 0)
-            places, weights = read_now(
-                lambda: [gather(table, chunk) for table in (self.neighbours, self.weights)]
-            )
+        if loops.in_lockstep():
+            places, weights = read()
+        else:
+            places, weights = read_now(read)
             # A bound that LLVM can see spares each index XLA's two clamps.
-            places = places & np.uint32(len(spins) - 1)
-            return functools.reduce(
-                jnp.add, (weights[:, i, None] * gather(spins, places[:, i]) for i in range(slots))
-            )
+            places = places & np.uint32(len(spins.rows) - 1)
+        others = (spins.values(gather(spins.rows, places[..., i])) for i in range(slots))
+        return functools.reduce(jnp.add, (weights[..., i, None] * s for i, s in enumerate(others)))
 
-        fields = from_row(self.biases, first)[:, None] + pull(jnp.int32(0))
-        fields = loops.for_range(1, load(self.tiles, tile, 1), lambda t, f: f + pull(t), fields)
-        return first, from_row(spins, first), fields
+    def add_span(turn: Array, fields: Array) -> Array:
+        return functools.reduce(jnp.add, (pull(turn * span + i) for i in range(span)), fields)
 
-
-def copy_lanes(spins: Array, parents: Array) -> Array:
-    """Each lane takes the spins of its parent. Indexed flatly, or XLA would transpose them."""
-    firsts = jnp.arange(0, spins.size, len(parents), dtype=jnp.uint32)[:, None]
-    return gather(spins.reshape(-1), firsts + read_now(lambda: parents.astype(jnp.uint32))[None, :])
+    fields = add_span(jnp.int32(0), _rows(tiling.biases, first, rows)[..., None])
+    if depth is not None:
+        fields = loops.for_range(1, (depth + span - 1) // span, add_span, fields)
+    return fields
 
 
-def _with_couplings(
-    problem: Quadratic, tiling: Tiling, gene: Array, place: Array, slots: int
-) -> Tiling:
-    Filling = tuple[Tiling, Array, Array, Array]  # the next entry, and sums of weights and sizes
-
-    def add(other: Array, weight: Array, filling: Filling) -> Filling:
-        tiling, entry, total, reach = filling
-        slot = (entry >> (slots.bit_length() - 1), entry & (slots - 1))
-        tiling = tiling._replace(
-            neighbours=store(tiling.neighbours, slot, load(tiling.places, other)),
-            weights=store(tiling.weights, slot, weight),
-        )
-        return tiling, entry + (weight != 0), total + weight, reach + abs(weight)
-
-    start = (
-        tiling,
-        load(tiling.chunks, place) * slots,
-        2 * load(problem.linear, gene),
-        jnp.int64(0),
+def _rows(array: Array | np.ndarray, first: Array, count: int) -> Array:
+    """[..., count, ...]: the rows from each first one on."""
+    if first.ndim:
+        return jax.vmap(lambda first: _rows(array, first, count))(first)
+    return lax.dynamic_slice_in_dim(
+        array, first.astype(jnp.uint32), count, allow_negative_indices=False
     )
-    tiling, entry, bias, reach = problem.for_each_coupling(gene, add, start)
-    return tiling._replace(
-        biases=store(tiling.biases, place, bias),
-        chunks=store(tiling.chunks, place + 1, (entry + slots - 1) // slots),
-        reach=jnp.maximum(tiling.reach, (reach + abs(bias)).astype(jnp.float32)),
-    )
-
-
-def _tile_shape(problem: Quadratic) -> tuple[int, int]:
-    """The genes in a tile, a fraction of a colour class; and the couplings in a chunk."""
-    degree = problem.coupling_count / problem.size
-    rows = int(np.clip(problem.size / (2 * degree + 8), 1, _MOST_ROWS))
-    return 2 ** (rows.bit_length() - 1), 4 if degree <= 6 else 8
-
-
-def _draws(key: Array, shape: tuple[int, ...]) -> Array:
-    """float32: exponential variates. A run of a shuffled table costs one vector load a gene."""
-    count = int(np.prod(shape))
-    table = np.resize(_EXPONENTIALS, _DRAWS + count).astype(np.float32)
-    start = (key & (_DRAWS - 1)).astype(jnp.uint32)
-    draws = lax.dynamic_slice_in_dim(table, start, count, allow_negative_indices=False)
-    return draws.reshape(shape)

@@ -21,23 +21,46 @@ def parallel_mixing(
     """Take each subset of `offer` that is no worse. Gives the solution uint8 [n] and its score.
 
     The offer may differ from the solution in subsets of one colour only. Each subset in which it
-    does is an evaluation, and the result is entered as the last of them.
+    does is an evaluation, and the result is entered as the last of them. Solutions and offers
+    [k, n] with scores [k] are mixed side by side, and the best result is entered.
     """
-    zeros = jnp.zeros(problem.size, jnp.int64)
-    changes = loops.add_at(zeros, subsets.owners, (offer != solution).astype(jnp.int64))
-    wanted, left = jnp.sum(changes > 0), ledger.budget - ledger.evaluations
+    if solution.ndim == 1:
+        children, scores, ledger = parallel_mixing(
+            problem, solution[None], jnp.asarray(score)[None], offer[None], subsets, ledger
+        )
+        return children[0], scores[0], ledger
+    owners, left = subsets.owners, ledger.budget - ledger.evaluations
 
-    def within_budget(asked: Array) -> Array:
-        def count(subset: Array, counted: tuple[Array, Array]) -> tuple[Array, Array]:
-            is_asked = loops.load(counted[0], subset) & (counted[1] < left)
-            return loops.store(counted[0], subset, is_asked), counted[1] + is_asked
+    def changed(solution: Array, offer: Array) -> Array:
+        zeros = jnp.zeros(problem.size, jnp.int32)
+        return loops.add_at(zeros, owners, (offer != solution).astype(jnp.int32)) > 0
 
-        return loops.for_range(0, problem.size, count, (asked, jnp.int64(0)))[0]
+    def within_budget(offer: Array) -> Array:
+        is_afforded = _first_of(asked.reshape(-1), left).reshape(asked.shape)
+        return jnp.where(gather(is_afforded.T, owners).T, offer, solution)
 
-    asked = loops.when(wanted > left, within_budget, changes > 0)
-    offer = read_now(lambda: jnp.where(gather(asked, subsets.owners), offer, solution))
-    gains = loops.add_at(zeros, subsets.owners, problem.gains_by_gene(solution, offer))
-    child = read_now(lambda: jnp.where(gather(gains, subsets.owners) >= 0, offer, solution))
-    score += jnp.sum(jnp.maximum(gains, 0) >> 1)
+    def mixed(solution: Array, offer: Array) -> tuple[Array, Array]:
+        zeros = jnp.zeros(problem.size, jnp.int64)
+        gains = loops.add_at(zeros, owners, problem.gains_by_gene(solution, offer))
+        child = read_now(lambda: jnp.where(gather(gains, owners) >= 0, offer, solution))
+        return child, jnp.sum(jnp.maximum(gains, 0) >> 1)
+
+    asked = loops.each(changed, solution, offer)
+    wanted = jnp.sum(asked)
+    children, gains = loops.each(mixed, solution, loops.when(wanted > left, within_budget, offer))
+    scores = score + gains
+    best, child = jnp.max(scores), loops.load(children, jnp.argmax(scores))
     ledger = ledger._replace(evaluations=ledger.evaluations + jnp.minimum(wanted, left))
-    return child, score, ledger.note(score, child).keep(child, score)
+    return children, scores, ledger.note(best, child).keep(child, best)
+
+
+def _first_of(flags: Array, count: Array) -> Array:
+    """bool [m]: the first `count` of the flags that are set."""
+    if loops.in_lockstep():
+        return flags & (jnp.cumsum(flags) <= count)
+
+    def keep(place: Array, counted: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_kept = loops.load(counted[0], place) & (counted[1] < count)
+        return loops.store(counted[0], place, is_kept), counted[1] + is_kept
+
+    return loops.for_range(0, len(flags), keep, (flags, jnp.int64(0)))[0]

@@ -14,6 +14,7 @@ from jaxlo import bits, loops
 from jaxlo.errors import InputError
 from jaxlo.ledger import Ledger
 from jaxlo.linkage.bayesian import Network
+from jaxlo.linkage.components import component_labels
 from jaxlo.loops import load, store
 from jaxlo.operators.cohort import Cohort, Individual
 from jaxlo.problems.base import Problem, Tracker
@@ -59,6 +60,8 @@ def partition_crossover(problem: Problem, first: Tracker, second: Array) -> tupl
             f"partition crossover (px) needs deltas, and {problem.name} has no tracked_score of "
             "its own, so each component would cost uncounted evaluations; use bpx"
         )
+    if loops.in_lockstep() and problem.has_terms:
+        return _crossed_at_once(problem, first.solution, second)
 
     def spread(gene: Array, flood: _Flood) -> _Flood:
         return problem.for_each_link(gene, lambda other, linked, f: f.push(other, linked), flood)
@@ -78,6 +81,16 @@ def partition_crossover(problem: Problem, first: Tracker, second: Array) -> tupl
         return loops.when(is_worse, lambda child: take(component, original, child), child)
 
     return loops.for_range(0, parts.count, decide, first), parts.count
+
+
+def _crossed_at_once(problem: Problem, first: Array, second: Array) -> tuple[Tracker, Array]:
+    differs = first != second
+    labels = component_labels(problem.scopes(), differs)
+    gains = jnp.zeros(problem.size, jnp.int64)
+    gains = loops.add_at(gains, labels, problem.gains_by_gene(first, second))
+    child = jnp.where(loops.gather(gains, labels) >= 0, second, first)
+    count = jnp.sum(differs & (labels == jnp.arange(problem.size)), dtype=jnp.int32)
+    return problem.track(child), count
 
 
 def bayesian_crossover(

@@ -47,6 +47,7 @@ class Additive(Problem):
     members: Any  # int32 [incidences, 2]: a gene, and its stride
 
     has_structure: ClassVar[bool] = True
+    has_terms: ClassVar[bool] = True
     has_deltas: ClassVar[bool] = True
 
     def interaction_graph(self) -> "scipy.sparse.csr_array":
@@ -97,6 +98,14 @@ class Additive(Problem):
             return self.for_each_neighbour(gene, add, shared)
 
         return loops.for_range(0, self.size, fill, jnp.zeros((self.size, self.size), jnp.int32))
+
+    def scopes(self) -> list[Array]:
+        lengths, scopes = jnp.diff(self.terms[:, 0]), []
+        for terms in self.groups:
+            own, lengths = jnp.split(lengths, [len(terms.bases)])
+            is_real = jnp.arange(len(terms.genes))[:, None] < own[None, :]
+            scopes.append(jnp.where(is_real, terms.genes, terms.genes[:1]))
+        return scopes
 
     def gains_by_gene(self, old: Array, new: Array) -> Array:
         gains = jnp.zeros(self.size + 1, jnp.int64)

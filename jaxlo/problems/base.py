@@ -74,6 +74,7 @@ class Problem(ABC):
     labels: Sequence[Hashable] | None = label(None)  # the user's name for each gene
 
     has_structure: ClassVar[bool] = False  # whether the interaction graph is known
+    has_terms: ClassVar[bool] = False  # whether `scopes` and `gains_by_gene` tell subfunctions
     has_deltas: ClassVar[bool] = False  # whether changing a gene costs less than a full evaluation
     has_partials: ClassVar[bool] = False  # whether `share` estimates a component's value for BPX
 
@@ -291,6 +292,10 @@ class Problem(ABC):
     def shared_terms(self) -> Array:
         """int32 [n, n]: how many subfunctions hold both genes."""
         raise InputError("a black box has no interaction graph to build a tree from")
+
+    def scopes(self) -> list[Array]:
+        """int32 [k, m] each: the genes of all subfunctions. A short one repeats a gene."""
+        raise InputError(f"{self.name} has no subfunctions")
 
     def gains_by_gene(self, old: Array, new: Array) -> Array:
         """int64 [n]: twice the change of score between two solutions, spread over changed genes.

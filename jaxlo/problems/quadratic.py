@@ -35,6 +35,7 @@ class Quadratic(Problem):
     linear: Any  # int64 [n]
 
     has_structure: ClassVar[bool] = True
+    has_terms: ClassVar[bool] = True
     has_deltas: ClassVar[bool] = True
 
     def track(self, solution: Array) -> Tracker:
@@ -82,6 +83,10 @@ class Quadratic(Problem):
     @abstractmethod
     def for_each_coupling(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
         """Run `body(other gene, weight, carry)` along a row of the weight matrix."""
+
+    @abstractmethod
+    def all_couplings(self) -> tuple[Array, Array, Array]:
+        """The same for all rows at once: genes and other genes int32, and weights int64."""
 
     def for_each_link(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
         return self.for_each_coupling(gene, lambda g, weight, c: body(g, weight != 0, c), carry)
@@ -140,6 +145,30 @@ class SparseQuadratic(Quadratic):
     @property
     def coupling_count(self) -> int:
         return len(self.edges)
+
+    def all_couplings(self) -> tuple[Array, Array, Array]:
+        genes = jnp.repeat(
+            jnp.arange(self.size, dtype=jnp.int32),
+            jnp.diff(self.starts),
+            total_repeat_length=len(self.edges),
+        )
+        return genes, self.edges[:, 0].astype(jnp.int32), self.edges[:, 1]
+
+    def scopes(self) -> list[Array]:
+        return [jnp.where(self.pair_weights[None, :] != 0, self.ends, self.ends[:1])]
+
+    def gains_by_gene(self, old: Array, new: Array) -> Array:
+        if loops.in_lockstep():
+            return super().gains_by_gene(old, new)
+
+        def add(other: Array, weight: Array, total: Array) -> Array:
+            return total + weight * (load(old, other) + load(new, other))
+
+        def enter(gene: Array, gains: Array) -> Array:
+            gain = self.for_each_coupling(gene, add, 2 * load(self.linear, gene))
+            return store(gains, gene, jnp.where(load(new, gene), gain, -gain))
+
+        return bits.for_each_set(bits.pack(old != new), enter, jnp.zeros(self.size, jnp.int64))
 
     def assign_and_visit(
         self, tracker: Tracker, gene: Array, value: Array, body: Callable[[Array, T], T], carry: T
@@ -217,6 +246,14 @@ class DenseQuadratic(Quadratic):
         return self.for_each_neighbour(
             gene, lambda g, c: body(g, load(self.matrix, gene, g), c), carry
         )
+
+    def all_couplings(self) -> tuple[Array, Array, Array]:
+        genes, others = jnp.indices(self.matrix.shape, jnp.int32).reshape(2, -1)
+        return genes, others, self.matrix.reshape(-1)
+
+    def scopes(self) -> list[Array]:
+        genes, others, weights = self.all_couplings()
+        return [jnp.stack([genes, jnp.where(weights != 0, others, genes)])]
 
     def shared_terms(self) -> Array:
         return _with_degrees((self.matrix != 0).astype(jnp.int32))

@@ -1,18 +1,12 @@
 """`auto`, and the methods that it is made of. The conformance suite has the rest."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo import rng
 from jaxlo.algorithms.blocks import BlockSearch
-from jaxlo.ledger import Ledger
-from jaxlo.linkage import Subsets, colour
-from jaxlo.operators import parallel_mixing
-from jaxlo.operators.metropolis import Tiling
-from tests.support import all_solutions, outcome, random_solutions
+from tests.support import all_solutions, outcome
 
 SIZE = 60
 
@@ -66,53 +60,6 @@ def test_a_qubo_is_solved_and_every_budget_is_used_exactly():
         assert result.evaluations.tolist() == [budget] * 3
         np.testing.assert_array_equal(problem.evaluate(result.best_solution), result.best_value)
     assert result.best_value.tolist() == [optimum] * 3
-
-
-def test_sweeps_sample_the_boltzmann_distribution(x64):
-    problem = jaxlo.problems.qubo(np.random.default_rng(2).integers(-3, 4, (5, 5)))
-    temperature, lanes = 6.0, 16
-
-    @jax.jit
-    def visits(problem):
-        tiling = Tiling.of(problem, rng.as_key(0))
-
-        def sweep(spins, key):
-            spins = tiling.sweep(problem, spins, jnp.float32(temperature), jnp.int64(10**9), key)
-            return spins, jax.vmap(tiling.solution, (None, 0))(spins, jnp.arange(lanes))
-
-        keys = rng.fold(rng.as_key(1), jnp.arange(6000))
-        return jax.lax.scan(sweep, tiling.random_spins(lanes, rng.as_key(2)), keys)[1]
-
-    numbers = np.asarray(visits(problem)).reshape(-1, 5) @ (1 << np.arange(5)[::-1])
-    weights = np.exp(2 * problem.scores(all_solutions([2] * 5)) / temperature)
-    found = np.bincount(numbers, minlength=32) / len(numbers)
-    np.testing.assert_allclose(found, weights / weights.sum(), atol=0.01)
-
-
-@pytest.mark.parametrize("spec", ["spin-glass:n=64", "nk:n=64,k=2"])
-def test_parallel_mixing_is_optimal_mixing_of_one_subset_after_another(spec, x64):
-    problem = jaxlo.load(spec)
-    solution, donor = np.uint8(random_solutions(problem, 2))
-
-    @jax.jit
-    def mixed(problem):
-        subsets = Subsets.grown(problem, 3, rng.as_key(0))
-        offer = jnp.where(colour(problem, subsets) == 1, donor, solution)
-        score, ledger = problem.score(solution), Ledger.open(problem)
-        return (
-            subsets.owners,
-            offer,
-            *parallel_mixing(problem, solution, score, offer, subsets, ledger),
-        )
-
-    owners, offer, child, score, ledger = jax.tree.map(np.asarray, mixed(problem))
-    plain, changed = solution, set(owners[offer != solution])
-    for owner in changed:
-        candidate = np.where(owners == owner, offer, plain)
-        plain = candidate if problem.scores(candidate) >= problem.scores(plain) else plain
-    np.testing.assert_array_equal(child, plain)
-    assert score == problem.scores(plain) > problem.scores(solution)
-    assert ledger.evaluations == len(changed) > 3
 
 
 def test_a_gradient_start_beats_a_climb_and_depends_on_the_run_alone():

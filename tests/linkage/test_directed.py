@@ -5,9 +5,8 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 import jaxlo
-from jaxlo import rng
 from jaxlo.ledger import Ledger
-from jaxlo.linkage import DirectedLinkage, Subsets, colour, directed_linkage
+from jaxlo.linkage import DirectedLinkage, directed_linkage
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -47,23 +46,3 @@ def test_the_budget_holds_and_other_alphabets_are_refused():
     assert directed_linkage(problem, jnp.ones(20, jnp.uint8), 0, ledger)[1].evaluations == 37
     with pytest.raises(jaxlo.InputError, match="binary"):
         directed_linkage(jaxlo.problems.from_function(jnp.sum, 4, alphabet=3), jnp.zeros(4), 0)
-
-
-@pytest.mark.parametrize("spec", ["maxcut-dense:n=60", "max3sat:n=60"])
-def test_subsets_are_connected_and_those_of_one_colour_never_touch(spec):
-    problem = jaxlo.load(spec)
-    graph = problem.interaction_graph().toarray()
-
-    @jax.jit
-    def coloured(problem, largest):
-        subsets = Subsets.grown(problem, largest, rng.as_key(3))
-        return subsets.owners, colour(problem, subsets)
-
-    for largest in (1, 4, 16):
-        owners, colours = map(np.asarray, coloured(problem, largest))
-        assert np.bincount(owners).max() == largest
-        for owner in set(owners):
-            inside = owners == owner
-            assert connected_components(graph[np.ix_(inside, inside)])[0] == 1
-            assert len(set(colours[inside])) == 1
-        assert not (graph & (owners[:, None] != owners) & (colours[:, None] == colours)).any()

@@ -8,7 +8,7 @@ import scipy.sparse.csgraph
 import scipy.stats
 
 import jaxlo
-from jaxlo import bits, rng
+from jaxlo import bits, loops, rng
 from jaxlo.ledger import Ledger
 from jaxlo.linkage import Network
 from jaxlo.operators import bayesian_crossover, partition_crossover, variation
@@ -66,6 +66,20 @@ def test_px_gives_the_best_of_all_children(make):
             assert problem.tracked_score(child) == problem.scores(child.solution)
             counts.append(len(parts))
     assert max(counts) >= 4
+
+
+@pytest.mark.parametrize("make", [tables, graph_of(300, 400), graph_of(10, 14), clauses])
+def test_px_is_the_same_in_lockstep(make):
+    problem = make(np.random.default_rng(0))
+    firsts, seconds = np.uint8(random_solutions(problem, 24)).reshape(2, 12, -1)
+    seconds[0], seconds[1] = firsts[0], problem.alphabet - 1 - firsts[1]
+
+    def cross(problem, first, second):
+        return partition_crossover(problem, problem.track(first), second)
+
+    wide = jax.jit(loops.lockstep(cross, (None, 0, 0)))(problem, firsts, seconds)
+    narrow = jax.jit(lambda p, *pairs: jax.lax.map(lambda pair: cross(p, *pair), pairs))
+    jax.tree.map(np.testing.assert_array_equal, wide, narrow(problem, firsts, seconds))
 
 
 def nk_estimate(problem):
