@@ -79,7 +79,12 @@ class Problem(ABC):
     has_partials: ClassVar[bool] = False  # whether `share` estimates a component's value for BPX
 
     def __post_init__(self) -> None:
-        if not is_jaxlos(type(self)) and isinstance(self.alphabet, np.ndarray | list | tuple):
+        if is_jaxlos(type(self)):
+            return
+        for name in ("name", "optimum", "labels"):  # the defaults would hide the subclass's own
+            if vars(self)[name] is getattr(Problem, name):
+                vars(self)[name] = getattr(type(self), name)
+        if isinstance(self.alphabet, np.ndarray | list | tuple):
             with contextlib.suppress(ValueError):  # `prepared` says what is wrong with it
                 vars(self).update(alphabet_fields(self.alphabet, len(self.alphabet)))
 

@@ -33,6 +33,7 @@ _VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items())
 _SEES_ALL_GLOBALS = frozenset({"eval", "exec", "globals"})
 _IMPORTS_ANYTHING = frozenset({"__import__", "import_module"})
 _HEAP_TYPE = 1 << 9
+_MOST_SETTINGS = 100  # the entries of a variable's dict, up to which each is a variable too
 
 _Described = tuple[Any, Iterable[Any]]  # what an object is, and its unnamed parts
 
@@ -125,7 +126,7 @@ class _Walk:
             return repr(value), ()
         if id(value) in self._seen:
             return self._seen[id(value)][0], ()
-        if name := _installed_name(value):
+        if kind is not dict and kind is not list and (name := _installed_name(value)):
             return name, ()
         self._seen[id(value)] = self._here, value
         return self._describe_data(value) or self._describe_code(value) or self._reduce(value)
@@ -135,7 +136,7 @@ class _Walk:
         if kind is list or kind in _VIEWS:
             return (("list", list(value)), ()) if _is_flat(value) else ("list", value)
         if kind is dict or kind is types.MappingProxyType:
-            return "dict", value.items()
+            return self._describe_dict(value)
         if kind is set or kind is frozenset:
             return "set", sorted(value, key=repr) if _is_plain(value) else value
         if isinstance(value, jax.Array) or (
@@ -152,6 +153,13 @@ class _Walk:
         ):
             return "nothing to read", ()
         return None
+
+    def _describe_dict(self, mapping: Any) -> _Described:
+        if self._here.endswith("/0") and len(mapping) <= _MOST_SETTINGS and _are_names(mapping):
+            return ("settings", self._name(mapping.items())), ()
+        if _is_flat(mapping):
+            return ("dict", list(mapping)), (tuple(mapping.values()),)
+        return "dict", mapping.items()
 
     def _describe_code(self, value: Any) -> _Described | None:
         if isinstance(value, types.FunctionType):
@@ -195,14 +203,15 @@ class _Walk:
         reducer: Any = copyreg.dispatch_table.get(kind)
         saved = reducer(value) if reducer else value.__reduce_ex__(4)
         if isinstance(saved, str):  # pickle would only refer to it
-            pickle.dumps(value)
+            if "cython_function" not in kind.__name__ or "<locals>" in saved:
+                pickle.dumps(value)
             release = release_of(pickle.whichmodule(value, saved))  # type: ignore[attr-defined]
             if release is None:
                 raise TypeError("its name says nothing of what it holds")
             return (saved, release, getattr(value, "__module__", None)), ()
         maker, arguments, state, items, pairs = (*saved, None, None, None)[:5]
         names = None
-        if type(state) is dict and all(type(name) is str for name in state):
+        if type(state) is dict and _are_names(state):
             names, state = self._name(_without_caches(kind, state)), None
         return ("object", names), (
             kind,
@@ -216,6 +225,10 @@ class _Walk:
 
 def _is_flat(values: Iterable[Any]) -> bool:
     return _ATOMS.issuperset(map(type, values))
+
+
+def _are_names(keys: Iterable[Any]) -> bool:
+    return all(type(key) is str for key in keys)
 
 
 def _is_plain(values: Iterable[Any]) -> bool:

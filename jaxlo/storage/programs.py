@@ -8,21 +8,37 @@ import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from jax import monitoring
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxlo.storage import cache, setting
 
 T = TypeVar("T")
 
+_FOUND_BY_JAX = "/jax/compilation_cache/cache_hits"  # in a cache that the user has given it
+
 
 def program(name: str, make: Callable[[], Any], trees: tuple[Any, Any], device: Any) -> Any:
     """`make()`. The structures of its arguments and results are not stored, but given."""
-    return _kept(
-        f"program {name} {setting.software()} {setting.hardware(device)}",
-        make,
-        lambda made: serialize(made)[0],
-        lambda stored: deserialize_and_load(stored, *trees, device.client, [device]),
-    )
+    events: list[str] = []
+
+    def note(event: str, **_: Any) -> None:
+        events.append(event)
+
+    def save(made: Any) -> bytes:
+        if _FOUND_BY_JAX in events:
+            raise ValueError("a program that JAX has loaded would be saved without its code")
+        return serialize(made)[0]
+
+    def load(stored: bytes) -> Any:
+        return deserialize_and_load(stored, *trees, device.client, [device])
+
+    key = f"program {name} {setting.software()} {setting.hardware(device)}"
+    monitoring.register_event_listener(note)
+    try:
+        return _kept(key, make, save, load)
+    finally:
+        monitoring.unregister_event_listener(note)
 
 
 def fact(name: str | None, find: Callable[[], T]) -> T:

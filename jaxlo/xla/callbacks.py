@@ -50,7 +50,7 @@ def _evaluate(closed: Any, *arguments: Any) -> list[Any]:
 def _inside(param: Any) -> Any:
     if type(param) is tuple:
         return tuple(map(_inside, param))
-    return with_whole_callbacks(param) if hasattr(param, "in_avals") else param
+    return with_whole_callbacks(param) if hasattr(param, "jaxpr") else param
 
 
 def _needs_halves(equation: Any) -> bool:

@@ -14,6 +14,7 @@ import sys
 import threading
 from pathlib import Path
 
+import dimod
 import jax
 import networkx as nx
 import numpy as np
@@ -75,6 +76,9 @@ HELD = {
     "edge view": lambda v: nx.path_graph(v + 2).edges,
     "frame": lambda v: pd.DataFrame({"a": [v, 2], "b": ["x", "y"]}),
     "sparse": lambda v: scipy.sparse.eye_array(3, format="csr") * v,
+    "dimod model": lambda v: dimod.BQM.from_qubo({(0, 1): v}),
+    "dict keys": lambda v: [{v: 0}],
+    "dict values": lambda v: [{"a": [v]}],
     "set": lambda v: {"a", "b", ("c", v)},
     "nesting": lambda v: [[1, 2, 3][:v], [1, 2, 3][v:]],
     "digits": lambda v: [[1, 23], [12, 3]][v - 1],
@@ -187,10 +191,11 @@ def best_values(found):
 
 def test_data_that_is_changed_later_counts_but_the_functions_own_notes_do_not(tmp_path):
     weights, calls = np.ones(4), []
+    state = {"weights": weights, "calls": calls}
 
     def objective(x):
-        calls.append(x)
-        return x @ weights
+        state["calls"].append(x)
+        return x @ state["weights"]
 
     problem, options = from_function(objective, 4, host=True), {"out": tmp_path, "resume": True}
     jaxlo.solve(problem, "ils", max_evaluations=20, **options)

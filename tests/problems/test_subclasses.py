@@ -104,14 +104,30 @@ CASES = {
 
 
 @pytest.mark.parametrize(("problem", "direction", "plain"), CASES.values(), ids=CASES)
-def test_its_values_and_its_optimum_are_those_of_plain_python(problem, direction, plain):
+def test_its_values_are_those_of_plain_python(problem, direction, plain):
     solutions = all_solutions(problem.alphabet).astype(int)
-    values = [plain(x) for x in solutions]
-    assert problem.evaluate(solutions).tolist() == values and problem.direction == direction
+    assert problem.evaluate(solutions).tolist() == [plain(x) for x in solutions]
+    assert problem.direction == problem.prepared().units.direction == direction
+    assert pickle.loads(pickle.dumps(problem.prepared())).fingerprint() == problem.fingerprint()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [n if n in ("assigned", "deltas") else pytest.param(n, marks=pytest.mark.slow) for n in CASES],
+)
+def test_a_search_finds_its_optimum(name):
+    problem, direction, plain = CASES[name]
+    values = map(plain, all_solutions(problem.alphabet).astype(int))
     result = jaxlo.solve(problem, "ils", max_evaluations=300)
     assert result.best_value[0] == plain(result.best_solution[0].astype(int))
     assert result.best_value[0] == {"min": min, "max": max}[direction](values)
-    assert pickle.loads(pickle.dumps(problem.prepared())).fingerprint() == problem.fingerprint()
+
+
+def test_the_class_may_state_its_name_and_optimum():
+    class Known(Looping):
+        name, optimum = "known", 10
+
+    assert (Known().prepared().name, Known().prepared().optimum) == ("known", 10)
 
 
 def test_instances_make_one_batch_and_a_changed_variable_is_seen(monkeypatch):

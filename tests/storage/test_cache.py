@@ -2,6 +2,9 @@
 
 import dataclasses
 import os
+import shutil
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -100,6 +103,19 @@ def test_a_program_that_calls_python_is_not_stored(solve, tmp_path):
         problem = from_function(lambda x, s=scale: jax.pure_callback(lambda: np.int32(s), value), 4)
         result, _, compiled = solve(problem, FromFile(tmp_path / "number"))
         assert result.best_value[0] == scale and compiled
+
+
+@pytest.mark.slow
+def test_beside_a_cache_of_jaxs_own(folder, tmp_path):
+    command = [sys.executable, "-m", "jaxlo", "solve", "onemax:n=9", "--algorithm", "ils"]
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for is_lost in (True, False, False):
+        subprocess.run(command, env=environment, check=True, capture_output=True)
+        if is_lost:
+            shutil.rmtree(folder)
 
 
 def test_jaxlos_code_names_a_program_only_while_it_is_what_runs(monkeypatch):
