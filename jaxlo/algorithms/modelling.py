@@ -13,10 +13,10 @@ from jaxlo.linkage import similarity
 from jaxlo.linkage.dled import Survey
 from jaxlo.linkage.family import (
     Family,
+    conditioned,
     given_family,
     tree_family,
     univariate_family,
-    with_conditions,
 )
 from jaxlo.linkage.tree import MOST_GENES, linkage_tree
 from jaxlo.loops import load, store
@@ -42,7 +42,7 @@ class Source(NamedTuple):
 class Model(NamedTuple):
     family: Family
     counts: Array  # int32 [levels, n, n]: rows with both genes 1; empty unless learned and binary
-    counted: Array  # int32 [levels]: rows in the counts
+    counted: Array  # int32 [levels]: pages of 64 rows in the counts
     survey: Survey | None  # for DLED
     surveyed: Array  # int64 []: the evaluations that DLED has made
 
@@ -143,17 +143,15 @@ class Modelling:
             return pools.block_columns(source.pool, page)[: problem.size]
 
         def count_page(page: Array, counts: Array) -> Array:
-            first, columns = page * bits.WORD, columns_at(page)
-            new = bits.lowest_bits(total - first) & ~bits.lowest_bits(counted - first)
-            earlier = jnp.where((page > 0) | (counted > 0), load(counts, source.counts), 0)
-            return store(counts, source.counts, earlier + similarity.pair_counts(columns & new))
+            earlier = jnp.where(page > 0, load(counts, source.counts), 0)
+            return store(counts, source.counts, earlier + similarity.pair_counts(columns_at(page)))
 
         def build(_: Family) -> Family:
             if problem.gene_bits == 1 and loops.in_lockstep():
                 matrix = similarity.from_columns(columns_at, total, most, self.normalised)
             elif problem.gene_bits == 1:
                 matrix = similarity.from_pair_counts(
-                    model.counts, source.counts, total, most, self.normalised
+                    model.counts, source.counts, columns_at(before), total, most, self.normalised
                 )
             else:
                 matrix = similarity.from_members(
@@ -163,12 +161,13 @@ class Modelling:
 
         if problem.gene_bits > 1 or loops.in_lockstep():
             return model._replace(family=build(model.family)), jnp.bool_(True)
-        counted = load(model.counted, source.counts)
-        last = jnp.minimum((counted >> 6) + _BLOCKS_COUNTED_PER_STEP, bits.page_count(total))
-        complete = last * bits.WORD >= total
+        # The last page may still grow, so only those before it are counted for good.
+        counted, before = load(model.counted, source.counts), bits.page_count(total) - 1
+        last = jnp.minimum(counted + _BLOCKS_COUNTED_PER_STEP, before)
+        complete = last == before
         model = model._replace(
-            counts=loops.for_range(counted >> 6, last, count_page, model.counts),
-            counted=store(model.counted, source.counts, jnp.minimum(last * bits.WORD, total)),
+            counts=loops.for_range(counted, last, count_page, model.counts),
+            counted=store(model.counted, source.counts, last),
         )
         return model._replace(family=loops.when(complete, build, model.family)), complete
 
@@ -179,6 +178,6 @@ class Modelling:
             return family
         return loops.when(
             conditional,
-            lambda family: with_conditions(family, tree, matrix, threshold, width),
-            family,
-        )
+            lambda both: conditioned(both[0], tree, both[1], threshold, width),
+            (family, matrix),
+        )[0]

@@ -13,6 +13,7 @@ from jaxlo.linkage.similarity import ONE, OWN
 from jaxlo.linkage.sorting import stable_order
 from jaxlo.linkage.tree import Tree, spans
 from jaxlo.loops import gather, load, store
+from jaxlo.xla import read_now
 
 _INSEPARABLE = ONE - int(ONE * 1e-6)
 
@@ -47,9 +48,10 @@ def tree_family(tree: Tree, filtered: bool = True, width: int = 1) -> Family:
         leaves = (_gene_masks(slots, size, width), jnp.zeros(slots, jnp.int32))
         masks, joined_at = loops.for_range(0, size - 1, join, leaves)
     sizes = jnp.where(filtered & (joined_at >= _INSEPARABLE), size, tree.sizes)
-    visits = jnp.concatenate([tree.leaf_order, jnp.arange(size, slots, dtype=jnp.int32)])
-    count = jnp.sum(sizes < size, dtype=jnp.int32)
-    return Family(masks, jnp.zeros_like(masks), stable_order(visits, sizes, size), count)
+    # Subsets of one size come in random order. The slot past the root is sorted last, and cut off.
+    visits = jnp.concatenate([tree.leaf_order, size + tree.leaf_order])
+    order = stable_order(visits, jnp.append(sizes, jnp.int32(size + 1)), size + 1)[:slots]
+    return Family(masks, jnp.zeros_like(masks), order, jnp.sum(sizes < size, dtype=jnp.int32))
 
 
 def with_conditions(
@@ -60,10 +62,17 @@ def with_conditions(
     A gene conditions a subset when its mean similarity to the subset is at least `threshold`
     times the largest such mean, which must be positive.
     """
+    return conditioned(family, tree, similarity, threshold, width)[0]
+
+
+def conditioned(
+    family: Family, tree: Tree, similarity: Array, threshold: float, width: int
+) -> tuple[Family, Array]:
+    """`with_conditions`, and what has become of the matrix. In a loop's carry it is not copied."""
     size = len(similarity)
     # Sums stand in for the means. Some low bits make room for them, so they are exact in any order.
     spare_bits = lax.clz(jnp.max(tree.similarity)) - 1
-    similarity = similarity >> jnp.maximum(size.bit_length() - spare_bits, 0)
+    shift = jnp.maximum(size.bit_length() - spare_bits, 0)
 
     def conditioning(sums: Array) -> Array:
         top = jnp.max(sums)
@@ -72,29 +81,32 @@ def with_conditions(
 
     if loops.in_lockstep():
         starts = spans(tree)[1]
-        before = jnp.cumsum(gather(similarity, rng.inverse(starts[:size])), 0, jnp.int32)
+        before = jnp.cumsum(gather(similarity, rng.inverse(starts[:size])) >> shift, 0, jnp.int32)
         sums = gather(before, starts + tree.sizes - 1) - jnp.where(
             starts[:, None] > 0, gather(before, jnp.maximum(starts - 1, 0)), 0
         )
         sums = jnp.where(_members(tree, starts), OWN, sums)
-        return family._replace(conditions=jax.vmap(conditioning)(sums))
+        return family._replace(conditions=jax.vmap(conditioning)(sums)), similarity
 
     def of_gene(gene: Array, conditions: Array) -> Array:
-        return store(conditions, gene, conditioning(load(similarity, gene)))
+        return store(conditions, gene, conditioning(load(similarity, gene) >> shift))
 
     def replay(merge: Array, built: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, conditions = built
-        left, right = (load(matrix, load(tree.rows, merge, side)) for side in (0, 1))
-        sums = jnp.where((left | right) < 0, OWN, left + right)
+        left, right = (
+            load(matrix, load(tree.rows, merge, side))
+            >> jnp.where(load(tree.children, merge, side) < size, shift, 0)
+            for side in (0, 1)
+        )
+        sums = read_now(lambda: jnp.where((left | right) < 0, OWN, left + right))
         return (
             store(matrix, load(tree.rows, merge, 0), sums),
             store(conditions, size + merge, conditioning(sums)),
         )
 
     conditions = loops.for_range(0, size, of_gene, family.conditions)
-    return family._replace(
-        conditions=loops.for_range(0, size - 2, replay, (similarity, conditions))[1]
-    )
+    matrix, conditions = loops.for_range(0, size - 2, replay, (similarity, conditions))
+    return family._replace(conditions=conditions), matrix
 
 
 def _members(tree: Tree, starts: Array) -> Array:

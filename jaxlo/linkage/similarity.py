@@ -34,25 +34,30 @@ def pair_counts(columns: Array) -> Array:
 
 
 def from_pair_counts(
-    stack: Array, level: Index, total: Array, most: int, normalised: bool
+    stack: Array, level: Index, columns: Array, total: Array, most: int, normalised: bool
 ) -> Array:
-    """int32 [n, n]: MI or NMI of binary genes.
+    """int32 [n, n]: MI or NMI of binary genes in `total` rows, which is at most `most`.
 
-    `stack[level]` is int32 [n, n]: the pair counts of `total` rows, which is at most `most`.
+    `columns` is uint64 [n]: the last block, of 1 to 64 rows. `stack[level]` is int32 [n, n]: the
+    pair counts of the blocks before it, if there are any.
     """
-    genes = jnp.arange(stack.shape[1], dtype=jnp.int32)
-    ones = read_now(lambda: stack.at[level, genes, genes].get(mode="promise_in_bounds"))
-    first, second = ones[:, None], ones[None, :]
+    columns = read_now(lambda: columns & bits.lowest_bits(((total - 1) & 63) + 1))
 
-    def look_up(_: Array) -> Array:
-        starts, table = _few_rows_table(normalised)
-        counts, row_starts = loops.load(stack, level), gather(loops.load(starts, total), first)
-        return _mark_own(gather(table, row_starts + counts * (total - first) + second))
+    def look_up() -> Array:
+        (starts, table), ones = _few_rows_table(normalised), bits.popcount(columns)
+        row_starts, rest, ones = read_now(
+            lambda: (gather(loops.load(starts, total), ones), total - ones, ones)
+        )
+        places = row_starts[:, None] + pair_counts(columns) * rest[:, None] + ones[None, :]
+        return _mark_own(gather(table, places))
 
-    def compute(_: Array) -> Array:
-        return _from_counts(loops.load(stack, level), ones, total, most, normalised)
+    def compute() -> Array:
+        genes = jnp.arange(len(columns), dtype=jnp.int32)
+        earlier = read_now(lambda: stack.at[level, genes, genes].get(mode="promise_in_bounds"))
+        counts = loops.load(stack, level) + pair_counts(columns)
+        return _from_counts(counts, earlier + bits.popcount(columns), total, most, normalised)
 
-    return loops.either(total <= _FEW_ROWS, look_up, compute, jnp.zeros(stack.shape[1:], jnp.int32))
+    return lax.cond(total <= _FEW_ROWS, look_up, compute)
 
 
 def from_columns(
@@ -139,8 +144,8 @@ def mutual_information(solutions: Array, alphabet: int = 2, normalised: bool = F
     def add_block(block: Array, counts: Array) -> Array:
         return counts + pair_counts(columns_of(members(block) != 0))
 
-    counts = loops.for_range(0, len(blocks), add_block, jnp.zeros((size, size), jnp.int32))
-    return from_pair_counts(counts[None], 0, total, count, normalised)
+    counts = loops.for_range(0, len(blocks) - 1, add_block, jnp.zeros((size, size), jnp.int32))
+    return from_pair_counts(counts[None], 0, columns_of(blocks[-1] != 0), total, count, normalised)
 
 
 def from_shared_terms(shared: Array) -> Array:

@@ -9,7 +9,6 @@ least XOR with one's own: that is symmetric, and parts equal genes in halves.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlo import loops, rng
@@ -58,98 +57,105 @@ def _blend(first: Array, second: Array, share: Array) -> Array:
     return jnp.where((first | second) < 0, OWN, mean)
 
 
+class _Rows(NamedTuple):
+    """A list that grows with no branch: a row that is not wanted is written over by the next."""
+
+    rows: Array  # int32 [n]
+    length: Array  # int32 []
+
+    def with_row(self, row: Array, wanted: Array) -> "_Rows":
+        return _Rows(store(self.rows, self.length, row), self.length + wanted)
+
+    def emptied(self) -> "_Rows":
+        return _Rows(self.rows, jnp.int32(0))
+
+
 class _Forest(NamedTuple):
-    """A cluster has the row and the column of its gene with the lowest rank."""
+    """A cluster has the row and the column of its lowest gene."""
 
     matrix: Array  # int32 [n, n + padding]
     standing: Array  # int64 [n]: the complement of each rank; _GONE once merged
     nodes: Array  # int32 [n]
-    nearest: Array  # int32 [n]
-    merged_in: Array  # int32 [n]: the latest round in which each row was merged
-    rows: Array  # int32 [n]: those of the clusters that are left, by rank
-    left: Array  # int32 []: how many
-    round: Array  # int32 []
-    merges: Array  # int32 []
     tree: Tree
+
+
+class _Round(NamedTuple):
+    number: Array  # int32 []
+    merges: Array  # int32 []: before it
+    clusters: _Rows
+    stale: _Rows  # those whose nearest has merged
+    pairs: _Rows  # the first of each
+    nearest: Array  # int32 [n]
+    forest: _Forest
 
 
 def _merge_in_turn(similarity: Array, tree: Tree) -> Tree:
     """The narrow form. A cluster looks for its nearest again only after that one has merged."""
     size, zero = len(similarity), jnp.int32(0)
     genes = jnp.arange(size, dtype=jnp.int32)
-
-    def one_round(forest: _Forest) -> _Forest:
-        forest = loops.for_range(0, forest.left, _look_around, forest._replace(left=zero))
-        return loops.for_range(
-            0, forest.left, _merge_if_mutual, forest._replace(round=forest.round + 1)
-        )
-
+    every = _Rows(genes, jnp.int32(size))
     forest = _Forest(
-        matrix=jnp.pad(similarity, ((0, 0), (0, _CACHE_LINE * (size % 128 == 0)))),
+        matrix=jnp.pad(similarity, ((0, 0), (0, _CACHE_LINE * (size % (2 * _CACHE_LINE) == 0)))),
         standing=_RANK ^ rng.inverse(tree.leaf_order).astype(jnp.int64),
         nodes=genes,
-        nearest=genes,
-        merged_in=jnp.zeros_like(genes),
-        rows=tree.leaf_order,
-        left=jnp.int32(size),
-        round=zero,
-        merges=zero,
         tree=tree,
     )
     return loops.while_loop(
-        lambda forest: (forest.merges < size - 1) & (forest.round < size), one_round, forest
-    ).tree
+        lambda round_: (round_.merges < size - 1) & (round_.number < size),
+        _next_round,
+        _Round(zero, zero, every, every, every, genes, forest),
+    ).forest.tree
 
 
-def _look_around(place: Array, forest: _Forest) -> _Forest:
-    """Also closes the gaps that merged clusters have left in `rows`."""
-    row = load(forest.rows, place)
-    standing = load(forest.standing, row)
+def _next_round(round_: _Round) -> _Round:
+    number, merges, clusters, stale, pairs, nearest, before = round_
 
-    def find_nearest(nearest: Array) -> Array:
-        similarities = load(forest.matrix, row)[: len(nearest)].astype(jnp.int64)
-        best = jnp.max((similarities << np.int64(16)) + (forest.standing ^ (standing ^ _RANK)))
-        return store(nearest, row, load(forest.tree.leaf_order, (best ^ standing) & _RANK))
+    def find_nearest(place: Array, nearest: Array) -> Array:
+        row = load(stale.rows, place)
+        own, similarities = load(before.standing, row), load(before.matrix, row)[: len(nearest)]
+        best = jnp.max((similarities.astype(jnp.int64) << 16) + (before.standing ^ (own ^ _RANK)))
+        return store(nearest, row, load(before.tree.leaf_order, (best ^ own) & _RANK))
 
-    is_stale = load(forest.merged_in, load(forest.nearest, row)) == forest.round
-    return forest._replace(
-        nearest=loops.when((standing >= 0) & is_stale, find_nearest, forest.nearest),
-        rows=store(forest.rows, forest.left, row),
-        left=forest.left + (standing >= 0),
+    def add_if_mutual(place: Array, pairs: _Rows) -> _Rows:
+        row = load(clusters.rows, place)
+        mate = load(nearest, row)
+        return pairs.with_row(row, (row < mate) & (load(nearest, mate) == row))
+
+    def merge(place: Array, forest: _Forest) -> _Forest:
+        kept = load(pairs.rows, place)
+        return _merge(forest, merges + place, kept, load(nearest, kept))
+
+    def sort_out(place: Array, lists: tuple[_Rows, _Rows]) -> tuple[_Rows, _Rows]:
+        row = load(lists[0].rows, place)
+        mate, remains = load(nearest, row), load(forest.standing, row) >= 0
+        has_merged = load(nearest, load(nearest, mate)) == mate
+        return lists[0].with_row(row, remains), lists[1].with_row(row, remains & has_merged)
+
+    nearest = loops.for_range(0, stale.length, find_nearest, nearest)
+    pairs = loops.for_range(0, clusters.length, add_if_mutual, pairs.emptied())
+    forest = loops.for_range(0, pairs.length, merge, before)
+    lists = loops.for_range(0, clusters.length, sort_out, (clusters.emptied(), stale.emptied()))
+    return _Round(number + 1, merges + pairs.length, *lists, pairs, nearest, forest)
+
+
+def _merge(forest: _Forest, number: Array, kept: Array, gone: Array) -> _Forest:
+    matrix, standing, nodes, tree = forest
+    left, right, node = load(nodes, kept), load(nodes, gone), len(nodes) + number
+    size = load(tree.sizes, left) + load(tree.sizes, right)
+    share = quotient(load(tree.sizes, right), size)
+    tree = tree._replace(
+        children=store(tree.children, number, jnp.stack([left, right])),
+        rows=store(tree.rows, number, jnp.stack([kept, gone])),
+        similarity=store(tree.similarity, number, load(matrix, kept, gone)),
+        sizes=store(tree.sizes, node, size),
     )
-
-
-def _merge_if_mutual(place: Array, forest: _Forest) -> _Forest:
-    kept = load(forest.rows, place)
-    gone = load(forest.nearest, kept)
-
-    def merge(forest: _Forest) -> _Forest:
-        matrix, nodes, tree, number = forest.matrix, forest.nodes, forest.tree, forest.merges
-        left, right, node = load(nodes, kept), load(nodes, gone), len(nodes) + number
-        size = load(tree.sizes, left) + load(tree.sizes, right)
-        share = quotient(load(tree.sizes, right), size)
-        tree = tree._replace(
-            children=store(tree.children, number, jnp.stack([left, right])),
-            rows=store(tree.rows, number, jnp.stack([kept, gone])),
-            similarity=store(tree.similarity, number, load(matrix, kept, gone)),
-            sizes=store(tree.sizes, node, size),
-        )
-        row = read_now(lambda: _blend(load(matrix, kept), load(matrix, gone), share))
-        return forest._replace(
-            matrix=loops.store_column(store(matrix, kept, row), kept, row[: len(nodes)]),
-            standing=store(forest.standing, gone, _GONE),
-            nodes=store(nodes, kept, node),
-            merged_in=store(store(forest.merged_in, kept, forest.round), gone, forest.round),
-            merges=number + 1,
-            tree=tree,
-        )
-
-    is_first = load(forest.standing, kept) > load(forest.standing, gone)
-    return loops.when(is_first & (load(forest.nearest, gone) == kept), merge, forest)
+    row = read_now(lambda: _blend(load(matrix, kept), load(matrix, gone), share))
+    matrix = loops.store_column(store(matrix, kept, row), kept, row[: len(nodes)])
+    return _Forest(matrix, store(standing, gone, _GONE), store(nodes, kept, node), tree)
 
 
 class _Clusters(NamedTuple):
-    """One that is gone has the size 0, and OWN throughout."""
+    """In the order of their lowest genes. One that is gone has the size 0, and OWN throughout."""
 
     matrix: Array  # int32 [side, side]
     genes: Array  # int32 [side]
@@ -200,8 +206,8 @@ def _merge_all_mutual(clusters: _Clusters) -> _Clusters:
     best = jnp.max((matrix.astype(jnp.int64) << 32) | ties.astype(jnp.uint32), axis=1)
     nearest = (best & _RANK).astype(jnp.int32)
     mates = jnp.where((best >= 0) & (gather(nearest, nearest) == slots), nearest, slots)
-    keeps, goes = gather(ranks, mates) > ranks, gather(ranks, mates) < ranks
-    joint, is_earlier = sizes + gather(sizes, mates), ranks[None, :] < ranks[:, None]
+    keeps, goes = mates > slots, mates < slots
+    joint, is_earlier = sizes + gather(sizes, mates), slots[None, :] < slots[:, None]
     numbers = merges + jnp.sum(is_earlier & keeps[None, :], axis=1, dtype=jnp.int32)
     pairs = (nodes, gather(nodes, mates), genes, gather(genes, mates), best >> 32, joint)
     record = jnp.stack([column.astype(jnp.int32) for column in pairs], axis=1)
@@ -210,7 +216,7 @@ def _merge_all_mutual(clusters: _Clusters) -> _Clusters:
     mates, sizes, shares = read_now(lambda: (mates, sizes, shares))
 
     def in_order(of_row: Array, of_column: Array) -> tuple[Array, Array]:
-        """Of two pairs, the one with the lower rank merges first."""
+        """Of two pairs, the one with the lower gene merges first."""
         return jnp.where(is_earlier, of_column, of_row), jnp.where(is_earlier, of_row, of_column)
 
     # Whole rows are cheap to gather, and the matrix is symmetric.
