@@ -95,7 +95,7 @@ def _merge_in_turn(similarity: Array, tree: Tree) -> Tree:
     genes = jnp.arange(size, dtype=jnp.int32)
     every = _Rows(genes, jnp.int32(size))
     forest = _Forest(
-        matrix=jnp.pad(similarity, ((0, 0), (0, _CACHE_LINE * (size % (2 * _CACHE_LINE) == 0)))),
+        matrix=similarity if size % 128 else jnp.pad(similarity, ((0, 0), (0, _CACHE_LINE))),
         standing=_RANK ^ rng.inverse(tree.leaf_order).astype(jnp.int64),
         nodes=genes,
         tree=tree,
