@@ -232,6 +232,31 @@ class Ledger(NamedTuple):
             best_solution=jnp.where(better, solution, self.best_solution),
         )
 
+    def count_climb(
+        self, scores: Array, earlier: Array, moved: Array, asked: Array, solution: Array
+    ) -> "Ledger":
+        """`count` for the scores int64 [k] that were `asked`, each after `earlier` of the others.
+
+        It is for lockstep. The scores of those that `moved` must rise, no other may be a new best,
+        and none that moved is left out before one that was asked. If solutions are recorded, only
+        the score of `solution` may be a new best.
+        """
+        rises, trail = moved & (scores > self.best_score), self.trail
+        is_best = rises & asked
+        rows = jnp.where(is_best, self.improvements + loops.running_sum(rises) - 1, -1)
+        lines = jnp.stack([self.evaluations + 1 + earlier, scores], axis=1)
+        if trail is not None:
+            genome = bits.pack(solution, bits.widest(len(solution), trail.shape[1]))
+            trail = loops.store(trail, self.improvements, genome)
+        return self._replace(
+            evaluations=self.evaluations + jnp.sum(asked, dtype=jnp.int32),
+            nans=self.nans + jnp.sum(asked & (scores == NAN_SCORE), dtype=jnp.int32),
+            best_score=jnp.maximum(self.best_score, jnp.max(jnp.where(is_best, scores, UNSCORED))),
+            improvements=self.improvements + jnp.sum(is_best, dtype=jnp.int32),
+            history=loops.scatter(self.history, rows, lines),
+            trail=trail,
+        )
+
     def keep_if_best(self, solution: Array, score: Array) -> "Ledger":
         """`keep`, at no cost if the solution is not better."""
         return loops.when(

@@ -325,6 +325,13 @@ def store(buffer: Array, index: Index | tuple[Index, ...], value: Any) -> Array:
     return _write(buffer, lax.reshape(value, (1,) * len(index) + value.shape), index)
 
 
+def store_sums(buffer: Array, indices: Array, values: Array) -> Array:
+    """`scatter` that adds the values [k] to the buffer [m]. The indices may repeat."""
+    places = jnp.where(active(), indices.astype(jnp.uint32), len(buffer))
+    values = values.astype(buffer.dtype)
+    return _inherit(buffer.at[places].add(values, mode="drop", wrap_negative_indices=False), buffer)
+
+
 def store_run(buffer: Array, index: tuple[Index, ...], values: Array) -> Array:
     """The buffer with `values` [m] along its last axis from `index` on, written in place."""
     return _write(buffer, values[(None,) * (buffer.ndim - 1)], index)

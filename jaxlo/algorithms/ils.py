@@ -2,30 +2,24 @@
 
 import dataclasses
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import loops, rng
+from jaxlo import rng
 from jaxlo.algorithms.base import Algorithm, Capacity
 from jaxlo.errors import check_choice, whole_number
 from jaxlo.ledger import Ledger
+from jaxlo.operators.iterating import iterate
 from jaxlo.operators.start import first_evaluations
-from jaxlo.operators.walk import Walk
+from jaxlo.operators.walk import Kick, Rules, Sight, Turn, Walk
+from jaxlo.operators.walk import Search as State
 from jaxlo.problems.base import Problem
 
 # Perturbations fall into a window that slides over the genes, and so stay in the CPU's cache.
 _WINDOW = 4096
-
-
-class State(NamedTuple):
-    ledger: Ledger
-    key: Array  # uint64 []
-    walk: Walk
-    score: Array  # int64 []: the walk's
-    accepted_score: Array  # int64 []: the score that undoing would bring back
-    notes: Any  # the perturbation's
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,11 +36,11 @@ class IteratedSearch(Algorithm):
         """Add what the perturbation needs to the first state."""
 
     @abstractmethod
-    def perturb(self, problem: Problem, state: State, key: Array) -> State:
-        """Change some genes of the walk."""
+    def kick(self, problem: Problem, notes: Any, key: Array) -> Kick:
+        """The next perturbation."""
 
-    def pauses(self, state: State) -> Array:
-        """bool []: whether a step must end here."""
+    def pauses(self, notes: Any) -> Array:
+        """bool []: whether a step must end at the next local optimum."""
         return jnp.bool_(False)
 
     def init(
@@ -65,23 +59,11 @@ class IteratedSearch(Algorithm):
         return self.begin(problem, state, capacity or self.capacity(problem))
 
     def step(self, problem: Problem, state: State) -> State:
+        rules = Rules(
+            self.accepts, partial(self.kick, problem), self.pauses, self.acceptance == "always"
+        )
         last = state.ledger.evaluations + _step_evaluations(problem)
-
-        def in_step(state: State) -> Array:
-            return (state.ledger.evaluations < last) & state.ledger.running & ~self.pauses(state)
-
-        def restart(state: State) -> State:
-            state = self.perturb(problem, self._accept(problem, state), rng.fold(state.key, 1))
-            score = problem.tracked_score(state.walk.tracker)
-            ledger = state.ledger.count(score, state.walk.tracker.solution)
-            return state._replace(ledger=ledger, key=rng.fold(state.key, 0), score=score)
-
-        def iterate(state: State) -> State:
-            state = loops.when(state.walk.at_optimum, restart, state)
-            walk, score, ledger = state.walk.climb(problem, state.score, state.ledger, last)
-            return state._replace(ledger=ledger, walk=walk, score=score)
-
-        state = loops.while_loop(in_step, iterate, state)
+        state = iterate(problem, rules, state, last)
         # Unless worse solutions are accepted, the best is at the walk's start or its end.
         ledger = state.ledger.keep(state.walk.origin, state.accepted_score)
         return state._replace(ledger=ledger.keep(state.walk.tracker.solution, state.score))
@@ -89,19 +71,11 @@ class IteratedSearch(Algorithm):
     def longest_step(self, problem: Problem) -> int:
         return _step_evaluations(problem) + 1
 
-    def _accept(self, problem: Problem, state: State) -> State:
-        """At a local optimum: stay, or go back to the one before."""
-        ledger, walk, score, accepted = state.ledger, state.walk, state.score, state.accepted_score
+    def accepts(self, score: Array, accepted: Array) -> Array:
+        """bool []: whether to stay at a local optimum, or go back to the one before."""
         if self.acceptance == "always":
-            accepts = jnp.bool_(True)
-            ledger = ledger.keep_if_best(walk.tracker.solution, score)
-        else:
-            accepts = score > accepted if self.acceptance == "better" else score >= accepted
-        return state._replace(
-            ledger=ledger,
-            walk=walk.settle(problem, accepts),
-            accepted_score=jnp.where(accepts, score, accepted),
-        )
+            return jnp.bool_(True)
+        return score > accepted if self.acceptance == "better" else score >= accepted
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -116,18 +90,16 @@ class ILS(IteratedSearch):
         """The notes are int32 []: the window's first gene."""
         return state._replace(notes=rng.below(state.key, problem.size))
 
-    def perturb(self, problem: Problem, state: State, key: Array) -> State:
+    def kick(self, problem: Problem, notes: Array, key: Array) -> Kick:
         size = problem.size
-        window = _wrap(state.notes + 1, size)
+        window, turns = _wrap(notes + 1, size), min(self.strength, size)
 
-        def change_gene(turn: Array, walk: Walk) -> Walk:
-            gene_key = rng.fold(key, turn)
+        def turn(number: Array, _: Sight) -> Turn:
+            gene_key = rng.fold(key, number)
             gene = _wrap(window + rng.below(gene_key, min(_WINDOW, size)), size)
-            return walk.scramble(problem, gene, gene_key << 32)
+            return Turn(gene, gene_key << 32)
 
-        return state._replace(
-            walk=loops.for_range(0, min(self.strength, size), change_gene, state.walk), notes=window
-        )
+        return Kick(turns, turn, window, at_once=turns)
 
 
 def _wrap(gene: Array, size: int) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxlo import loops, rng
 from jaxlo.algorithms.base import Capacity
 from jaxlo.algorithms.ils import IteratedSearch, State
-from jaxlo.operators.walk import Walk
+from jaxlo.operators.walk import Kick, Sight, Turn, Walk
 from jaxlo.problems.base import Problem
 
 _SIZES = 5  # a cluster has up to 2, 4, ... 32 genes
@@ -28,22 +28,18 @@ class ClusterSearch(IteratedSearch):
         is_behind = state.ledger.kept_score > jnp.maximum(state.score, state.accepted_score)
         return super().step(problem, loops.when(is_behind, adopt, state))
 
-    def perturb(self, problem: Problem, state: State, key: Array) -> State:
+    def kick(self, problem: Problem, notes: None, key: Array) -> Kick:
         """Each change queues its neighbours. The next is the first of them, or a random one."""
         scale_key, size_key, key = rng.split(key, 3)
         size = 1 + rng.below(size_key, 2 << rng.below(scale_key, _SIZES))
         is_compact = (scale_key & 1) == 1
 
-        def change_next(turn: Array, walk: Walk) -> Walk:
-            gene_key, queue = rng.fold(key, turn), walk.queue
-            waiting = queue.tail - queue.head
-            place = jnp.where(
-                is_compact, jnp.minimum(turn, waiting) - 1, rng.below(gene_key, waiting)
+        def turn(number: Array, sight: Sight) -> Turn:
+            gene_key, waiting = rng.fold(key, number), sight.waiting
+            rank = jnp.where(
+                is_compact, jnp.minimum(number, waiting) - 1, rng.below(gene_key, waiting)
             )
-            gene = jnp.where(
-                turn == 0, rng.below(gene_key, problem.size), queue.at(queue.head + place)
-            )
-            is_new = ~loops.load(walk.logged, gene)
-            return loops.when(is_new, lambda w: w.scramble(problem, gene, gene_key << 32), walk)
+            gene = jnp.where(number == 0, rng.below(gene_key, problem.size), sight.queued(rank))
+            return Turn(gene, gene_key << 32, is_spared=sight.is_changed(gene))
 
-        return state._replace(walk=loops.for_range(0, size, change_next, state.walk))
+        return Kick(size, turn, None)

@@ -16,7 +16,7 @@ from jaxlo.algorithms.ils import IteratedSearch, State
 from jaxlo.algorithms.modelling import Model, Modelling, Source
 from jaxlo.operators.cohort import Individual
 from jaxlo.operators.pools import Pools
-from jaxlo.operators.walk import Walk
+from jaxlo.operators.walk import Kick, Sight, Turn
 from jaxlo.problems.base import Problem
 
 _TREE = Modelling("tree", normalised=False, filtered=False, threshold=None, tournament=False)
@@ -56,17 +56,17 @@ class ILSSLL(IteratedSearch):
         model = _TREE.start(problem, 1, state.key)
         return state._replace(notes=Notes(samples, model, jnp.bool_(True), jnp.int32(0)))
 
-    def pauses(self, state: State) -> Array:
-        return state.notes.sampling & state.walk.at_optimum
+    def pauses(self, notes: Notes) -> Array:
+        return notes.sampling
 
     def step(self, problem: Problem, state: State) -> State:
         """One tree, or some climbing."""
         tasks = [lambda s: self._learn(problem, s), lambda s: IteratedSearch.step(self, problem, s)]
-        return loops.one_of(jnp.where(self.pauses(state), 0, 1), tasks, state)
+        has_sample = state.notes.sampling & state.walk.at_optimum
+        return loops.one_of(jnp.where(has_sample, 0, 1), tasks, state)
 
-    def perturb(self, problem: Problem, state: State, key: Array) -> State:
+    def kick(self, problem: Problem, notes: Notes, key: Array) -> Kick:
         """Give the genes of the next subset random values, or to start an iteration all genes."""
-        notes: Notes = state.notes
         family, width = notes.model.family, problem.gene_bits
         sampling = notes.used >= jnp.minimum(family.count, self.perturbations)
         slot, order = rng.draw(key, family.order, notes.used, family.count)
@@ -74,26 +74,22 @@ class ILSSLL(IteratedSearch):
         genes = bits.first_bits(
             jnp.where(sampling, every_gene, loops.load(family.masks, slot)), width
         )
+        count, ends = bits.total(genes), loops.running_sum(bits.popcount(genes))
         # One gene of a subset changes for certain, so that no perturbation is empty.
-        sure = jnp.where(
-            sampling, -1, rng.below(rng.fold(key, problem.size), jnp.sum(bits.popcount(genes)))
-        )
+        sure = jnp.where(sampling, -1, rng.below(rng.fold(key, problem.size), count))
 
-        def randomise(bit: Array, moved: tuple[Walk, Array]) -> tuple[Walk, Array]:
-            walk, seen = moved
-            gene = bit >> (width.bit_length() - 1)
+        def turn(number: Array, _: Sight) -> Turn:
+            word = jnp.sum(ends[:-1] <= number, dtype=jnp.int32)
+            own = loops.load(genes, word)
+            bit = bits.nth_set(own, number - loops.load(ends, word) + bits.popcount(own))
+            gene = (word * bits.WORD + bit) >> (width.bit_length() - 1)
             choice_key, value_key = rng.split(rng.fold(key, gene))
-            changes = (seen == sure) | (
-                rng.below(choice_key, loops.load(problem.alphabet, gene)) > 0
-            )
-            walk = loops.when(changes, lambda walk: walk.scramble(problem, gene, value_key), walk)
-            return walk._replace(queue=walk.queue.push(gene)), seen + 1
+            stays = rng.below(choice_key, loops.load(problem.alphabet, gene)) == 0
+            return Turn(gene, value_key, stays & (number != sure))
 
-        walk, _ = bits.for_each_set(genes, randomise, (state.walk, jnp.int32(0)))
         model = notes.model._replace(family=family._replace(order=order))
-        return state._replace(
-            walk=walk, notes=Notes(notes.samples, model, sampling, notes.used + 1)
-        )
+        notes = Notes(notes.samples, model, sampling, notes.used + 1)
+        return Kick(count, turn, notes, at_once=problem.size, spares_waiting=False)
 
     def _learn(self, problem: Problem, state: State) -> State:
         sample = Individual(problem.pack(state.walk.tracker.solution), state.score, jnp.int32(0))

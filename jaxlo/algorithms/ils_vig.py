@@ -5,12 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import bits, loops, rng
+from jaxlo import rng
 from jaxlo.algorithms.base import Capacity
 from jaxlo.algorithms.ils import IteratedSearch, State
 from jaxlo.errors import InputError, check_choice
 from jaxlo.linkage.interactions import LearnedGraph
-from jaxlo.operators.walk import Queue, Walk
+from jaxlo.operators.walk import Kick, Sight, Turn
 from jaxlo.problems.base import Problem
 
 
@@ -33,27 +33,14 @@ class ILSVIG(IteratedSearch):
             return state
         return state._replace(walk=state.walk._replace(graph=LearnedGraph.empty(problem.size)))
 
-    def perturb(self, problem: Problem, state: State, key: Array) -> State:
-        walk, centre = state.walk, rng.below(key, problem.size)
+    def kick(self, problem: Problem, notes: None, key: Array) -> Kick:
+        """The neighbours, or a random sample of them, and then the centre."""
+        centre, most_neighbours = rng.below(key, problem.size), max(problem.size // 2 - 1, 0)
 
-        def gather_gene(gene: Array, queue: Queue) -> Queue:
-            return queue.push(gene, gene != centre)
+        def turn(number: Array, sight: Sight) -> Turn:
+            choice_key, value_key = rng.split(rng.fold(key, number))
+            is_centre, allowed = number == sight.listed, most_neighbours - sight.changes
+            is_chosen = is_centre | (rng.below(choice_key, sight.listed - number) < allowed)
+            return Turn(jnp.where(is_centre, centre, sight.queued(number)), value_key, ~is_chosen)
 
-        # The queue is empty at a local optimum, so it can list the neighbours, each once.
-        if walk.graph is None:
-            queue = problem.for_each_neighbour(centre, gather_gene, walk.queue)
-        else:
-            queue = bits.for_each_set(loops.load(walk.graph.rows, centre), gather_gene, walk.queue)
-        count = (queue.tail - queue.head).astype(jnp.int32)
-
-        def change_some(turn: Array, moved: tuple[Walk, Array]) -> tuple[Walk, Array]:
-            walk, allowed = moved
-            choice_key, value_key = rng.split(rng.fold(key, turn))
-            is_centre = turn == count
-            chosen = is_centre | (rng.below(choice_key, count - turn) < allowed)
-            gene = jnp.where(is_centre, centre, walk.queue.at(queue.head + turn))
-            walk = loops.when(chosen, lambda walk: walk.scramble(problem, gene, value_key), walk)
-            return walk, allowed - chosen
-
-        start = (walk._replace(queue=queue), jnp.int32(max(problem.size // 2 - 1, 0)))
-        return state._replace(walk=loops.for_range(0, count + 1, change_some, start)[0])
+        return Kick(1, turn, None, around=centre)

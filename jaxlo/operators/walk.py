@@ -4,15 +4,16 @@ Only genes next to a change are tried again, and only changed genes are undone, 
 problem nothing here depends on the number of genes.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import loops, rng
+from jaxlo import bits, loops, rng
 from jaxlo.ledger import Ledger
 from jaxlo.linkage.interactions import LearnedGraph
-from jaxlo.loops import load, store
+from jaxlo.loops import Index, load, store
 from jaxlo.problems.base import Problem, Tracker
 
 
@@ -49,6 +50,33 @@ class Move(NamedTuple):
     gene: Array  # int32 []
     value: Array  # int32 []
     score: Array  # int64 []
+
+
+class Sight(NamedTuple):
+    """What a kick's turn may know of the walk."""
+
+    listed: Index  # how many genes `Kick.around` has put at the queue's head
+    waiting: Array  # how many are in the queue
+    changes: Array  # how many the kick has changed
+    queued: Callable[[Array], Array]  # the gene of a rank in the queue
+    is_changed: Callable[[Array], Array]
+
+
+class Turn(NamedTuple):
+    gene: Array
+    key: Array  # for its new value
+    is_spared: Array | None = None  # whether the gene is only queued
+
+
+class Kick(NamedTuple):
+    """A perturbation, which gives genes random other values, one in each turn."""
+
+    turns: Index  # at least 1; each listed gene adds another
+    turn: Callable[[Array, Sight], Turn]  # from its number
+    notes: Any  # for the next kick
+    at_once: int = 1  # how many turns can be known ahead; more only if they ignore the sight
+    around: Array | None = None  # a gene whose neighbours are queued first
+    spares_waiting: bool = True  # whether a spared gene is sure to be in the queue already
 
 
 class _Scan(NamedTuple):
@@ -165,6 +193,36 @@ class Walk(NamedTuple):
             problem, gene, random_other_value(problem, self.tracker.solution, gene, key), retry=True
         )
 
+    def kicked(self, problem: Problem, kick: Kick) -> "Walk":
+        """Perturb a settled walk."""
+        queue = self.queue if kick.around is None else self._listing(problem, kick.around)
+        listed = 0 if kick.around is None else (queue.tail - queue.head).astype(jnp.int32)
+
+        def take_turn(number: Array, walk: Walk) -> Walk:
+            queue = walk.queue
+            sight = Sight(
+                listed,
+                queue.tail - queue.head,
+                walk.changes,
+                lambda rank: queue.at(queue.head + rank),
+                lambda gene: load(walk.logged, gene),
+            )
+            gene, key, is_spared = kick.turn(number, sight)
+            if is_spared is None:
+                return walk.scramble(problem, gene, key)
+            walk = loops.when(~is_spared, lambda walk: walk.scramble(problem, gene, key), walk)
+            return walk if kick.spares_waiting else walk._replace(queue=walk.queue.push(gene))
+
+        return loops.for_range(0, listed + kick.turns, take_turn, self._replace(queue=queue))
+
+    def _listing(self, problem: Problem, centre: Array) -> Queue:
+        def push(gene: Array, queue: Queue) -> Queue:
+            return queue.push(gene, gene != centre)
+
+        if self.graph is None:
+            return problem.for_each_neighbour(centre, push, self.queue)
+        return bits.for_each_set(load(self.graph.rows, centre), push, self.queue)
+
     def settle(self, problem: Problem, accepts: Array) -> "Walk":
         """Make the changes since the last call final, or undo them."""
 
@@ -182,6 +240,26 @@ class Walk(NamedTuple):
         return walk._replace(
             changes=jnp.int32(0), graph=self.graph and self.graph.after_settling(accepts)
         )
+
+
+class Rules(NamedTuple):
+    """What an iterated search does at a local optimum."""
+
+    accepts: Callable[[Array, Array], Array]  # a score, after the accepted one
+    kick: Callable[[Any, Array], Kick]  # from the notes and a key
+    pauses: Callable[[Any], Array]  # from the notes
+    forgets: bool  # whether it may accept a worse solution, and leave the best behind
+
+
+class Search(NamedTuple):
+    """The state of an iterated local search."""
+
+    ledger: Ledger
+    key: Array  # uint64 []
+    walk: Walk
+    score: Array  # int64 []: the walk's
+    accepted_score: Array  # int64 []: the score that undoing would bring back
+    notes: Any  # the perturbation's
 
 
 def other_value(problem: Problem, solution: Array, gene: Array, offset: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxlo.xla.fusion import read_now
 
 _WORTH_PROTECTING = 128  # entries; smaller buffers are cheap to copy
 _VIEWS = ("reshape", "transpose", "squeeze")
-_INDEX_OPERAND = {"dynamic_update_slice": 2, "scatter": 1}
+_INDEX_OPERAND = {"dynamic_update_slice": 2, "scatter": 1, "scatter-add": 1}
 
 
 def evaluate_in_order(closed: Any, arguments: Sequence[Any]) -> list[Any]:

@@ -68,10 +68,8 @@ def test_vig_perturbs_neighbours_and_at_most_half_the_genes(x64):
     def changed(problem, key):
         state = settings.init(problem, 0)
         walk = state.walk._replace(queue=state.walk.queue._replace(head=state.walk.queue.tail))
-        return (
-            settings.perturb(problem, state._replace(walk=walk), key).walk.tracker.solution
-            != walk.origin
-        )
+        kicked = walk.kicked(problem, settings.kick(problem, None, key))
+        return kicked.tracker.solution != walk.origin
 
     keys = np.random.default_rng(0).integers(0, 2**64, 40, np.uint64)
     for key in keys:
