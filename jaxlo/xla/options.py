@@ -9,13 +9,13 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Higher levels unroll a loop over the lanes into scalar code before it can be vectorised.
     "xla_backend_optimization_level": 1,
+    # JAX 0.10 only: compiles a third faster, and lets a scatter stand inside a single kernel.
+    "xla_cpu_use_fusion_emitters": False,
 }
 _KERNEL_OPTIONS: dict[str, Any] = {
     # These split loops up for threads and libraries, which a single kernel cannot call.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # JAX 0.10 only: lets a scatter stand inside a single kernel.
-    "xla_cpu_use_fusion_emitters": False,
 }
 
 

@@ -15,6 +15,7 @@ from jaxlo.algorithms import preset
 from jaxlo.problems import Problem
 
 _FUNCTION = "from_function: traps of 320 genes"
+_G55 = "instances/maxcut/G55.txt"
 _CORE_SECONDS = 0.5  # the least time over which one core is measured
 
 
@@ -33,13 +34,23 @@ JOBS = (
     Job("cgomea-p3", "trap:n=320", 4_000, (64, 1024)),
     Job("ils", "spin-glass:n=1024", 8_000, (64, 1024)),
     Job("anneal-lanes", "spin-glass:n=1024", 10**6, (64, 1024)),
+    Job("gomea-p3mi", "trap:n=320", 30_000),
+    Job("auto", "trap:n=320", 100_000),
+    Job("auto", "spin-glass:n=1024", 10**7),
+    Job("gomea", "nk:n=320,k=4,neighbours=random", 200_000, settings=_PLAIN),
+    Job("gomea", "maxcut-torus:n=400", 200_000, settings=_PLAIN),
+    Job("gomea", _FUNCTION, 200_000, settings=_PLAIN),
+    Job("gomea-parallel", _G55, 10**6, (1,)),
+    Job("gomea-parallel", "spin-glass:n=99856", 10**7, (1,)),
+    Job("anneal-lanes", _G55, 10**8, (1,)),
+    Job("anneal-lanes", "spin-glass:n=99856", 10**9, (1,)),
 )
 
 
 def gpu_model(options: Namespace) -> None:
     """Modelled nanoseconds an evaluation on a GPU, beside those measured on one core."""
     if not devices.has_compiler():
-        sys.exit("The model needs XLA's CUDA compiler: pip install '.[gpu-model]', on Linux.")
+        sys.exit("The model needs XLA's CUDA compiler: scripts/benchmark installs it, on Linux.")
     gpus, rows = [devices.GPUS[name] for name in options.gpus], []
     if not options.json:
         names = ("Algorithm", "Problem", "Budget", "Runs", *options.gpus, "One core")
@@ -87,6 +98,9 @@ def _chosen(options: Namespace) -> list[Job]:
         jobs = [job._replace(problem=options.problem, runs=job.runs[:1]) for job in jobs]
     else:
         jobs = [job for job in JOBS if job.algorithm in (options.algorithms or [job.algorithm])]
+        jobs = [job for job in jobs if job.problem != _G55 or (options.shared / _G55).exists()]
+    if options.runs:
+        jobs = [job for job in jobs if (options.runs == 1) == (job.runs == (1,)) or options.problem]
     return [job._replace(budget=options.budget or job.budget) for job in jobs]
 
 
