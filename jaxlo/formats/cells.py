@@ -1,5 +1,6 @@
 """Millions of cells as places in one text, so that NumPy can part, compare and parse them."""
 
+import bisect
 import contextlib
 import dataclasses
 from collections.abc import Iterable, Iterator
@@ -7,6 +8,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxlo.errors import InputError
 
 BREAK = "\0"  # between the cells of a line; no text that is read holds it
 _LONGEST_NUMBER = 32
@@ -16,7 +19,7 @@ _PIECE = 2**15  # cells, so that the work on them stays in the cache
 _IS_SPACE = np.isin(np.arange(256), list(b" \t\v\f"))
 _IS_NUMERAL = np.isin(np.arange(256), list(b"0123456789+-.eE\0"))
 _POWERS = np.array([10**power for power in range(_LONGEST_NUMBER + 1)], np.float64)
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_MIXER = 0x9E3779B97F4A7C15
 _LOW_BYTES = np.array([256**count - 1 for count in range(9)], np.uint64)
 
 
@@ -50,7 +53,11 @@ class Cells:
 
     def bytes_at(self, offsets: int | np.ndarray) -> np.ndarray:
         """uint8 [cells]. The offsets may lead out of a cell."""
-        return np.frombuffer(self.data, np.uint8).take(self.starts + offsets)
+        chars, found = np.frombuffer(self.data, np.uint8), np.empty(len(self), np.uint8)
+        offsets = np.broadcast_to(offsets, len(self))
+        for piece in _pieces(len(self)):
+            found[piece] = chars.take(self.starts[piece] + offsets[piece])
+        return found
 
     def begin_with(self, prefix: str) -> np.ndarray:
         """bool [cells]."""
@@ -61,9 +68,12 @@ class Cells:
         return self._matching(self.lengths == len(text.encode()), text, any_case)
 
     def _matching(self, found: np.ndarray, text: str, any_case: bool) -> np.ndarray:
+        wanted, case_bit = text.encode(), 32 * any_case
+        if wanted and found.any():
+            found &= self.bytes_at(0) | case_bit == wanted[0]
         left = np.flatnonzero(found)
-        for offset, byte in enumerate(text.encode()):
-            left = left[self[left].bytes_at(offset) | (32 * any_case) == byte]
+        for offset, byte in enumerate(wanted[1:], 1):
+            left = left[self[left].bytes_at(offset) | case_bit == byte]
         found[:] = False
         found[left] = True
         return found
@@ -81,8 +91,7 @@ class Cells:
         The values are int64 if all are written as whole numbers, and else float64.
         """
         values, are_odd = np.zeros(len(self), np.int64), np.zeros(len(self), bool)
-        for start in range(0, len(self), _PIECE):
-            piece = slice(start, start + _PIECE)
+        for piece in _pieces(len(self)):
             parsed, are_odd[piece] = self[piece]._parsed()
             values = values.astype(np.result_type(values, parsed), copy=False)
             values[piece] = parsed
@@ -149,8 +158,8 @@ class Cells:
     def _words(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Eight bytes at a time: the cells that have so many, and their bytes as uint64."""
         words = np.ndarray(len(self.data) - 7, "<u8", self.data, strides=(1,))
-        for start in range(0, len(self), _PIECE):
-            longer, offset = np.arange(start, min(start + _PIECE, len(self))), 0
+        for piece in _pieces(len(self)):
+            longer, offset = np.arange(piece.start, piece.stop), 0
             while len(longer):
                 left = self.lengths[longer] - offset
                 yield longer, words[self.starts[longer] + offset] & _LOW_BYTES[np.minimum(left, 8)]
@@ -192,8 +201,7 @@ class Table:
         return self.cells[np.cumsum(steps[:-1], dtype=np.int8).view(bool)]
 
     def from_line(self, line: int) -> Self:
-        start = self.cells.line_ends[line - 2] if line > 1 else 0
-        return self[self.firsts.searchsorted(self.cells.starts.searchsorted(start)) :]
+        return self[bisect.bisect_left(range(len(self)), line, key=self.line) :]
 
     def unpadded(self, least: int = 1) -> Self:
         """Without the NaN by which a data frame fills short rows, down to `least` cells."""
@@ -211,11 +219,13 @@ def parted(blocks: Iterable[str]) -> Table:
     Breaks in a row count as one. Cells lose the spaces around them, and rows their last cells if
     these are empty.
     """
-    data, parts, count = bytearray(), [], 0
+    data, count = bytearray(), 0
+    parts = [bytearray() for _ in range(5)]  # these grow in place, and leave no holes in the heap
     for block in map(str.encode, blocks):
         chars, offset = np.frombuffer(block, np.uint8), len(data)
         data += block
-        kind = np.int32 if offset + len(chars) + _LONGEST_NUMBER < 2**31 else np.int64
+        if len(data) + _LONGEST_NUMBER >= 2**31:
+            raise InputError("its text is larger than 2 GiB, the limit")
         bounds = np.flatnonzero(np.diff((chars != 0) & (chars != 10), prepend=False))
         starts, ends, line_ends = bounds[::2], bounds[1::2], np.flatnonzero(chars == 10)
         row_ends = starts.searchsorted(line_ends)
@@ -231,24 +241,35 @@ def parted(blocks: Iterable[str]) -> Table:
             widths = np.maximum.reduceat(filled, firsts) - firsts
             firsts, widths = firsts[widths > 0], widths[widths > 0]
         arrays = (line_ends + offset, starts + offset, ends - starts, firsts + count, widths)
-        parts.append([array.astype(kind) for array in arrays])
+        for part, array in zip(parts, arrays, strict=True):
+            part += array.astype(np.int32).data
         count += len(starts)
     data += bytes(_LONGEST_NUMBER)
-    line_ends, starts, lengths, firsts, widths = map(np.concatenate, zip(*parts, strict=True))
+    line_ends, starts, lengths, firsts, widths = (np.frombuffer(part, np.int32) for part in parts)
     return Table(Cells(data, line_ends, starts, lengths), firsts, widths)
 
 
 def earliest_places(keys: np.ndarray) -> np.ndarray:
     """int32 [k]: for each of the 64-bit keys [k], the first place that has the same."""
-    earliest = np.empty(len(keys), np.int32)
-    left, mixed = np.arange(len(keys), dtype=np.int32), keys.view(np.uint64)
+    earliest, left = np.empty(len(keys), np.int32), np.arange(len(keys), dtype=np.int32)
+    factor = _MIXER
     while len(left):  # the first key in each slot of a hash table is done, and the others try anew
-        width = len(left).bit_length()
-        mixed = mixed * _MIXER
-        slots = (mixed >> np.uint64(64 - width)).astype(np.int32)
+        width, slots, is_left = (
+            len(left).bit_length(),
+            np.empty_like(left),
+            np.empty(len(left), bool),
+        )
         table = np.full(2**width, len(keys), np.int32)
-        np.minimum.at(table, slots, left)
-        earliest[left] = firsts = table[slots]
-        is_left = keys[firsts] != (keys if len(left) == len(keys) else keys[left])
-        left, mixed = left[is_left], mixed[is_left]
+        for piece in _pieces(len(left)):
+            mixed = keys[left[piece]].view(np.uint64) * np.uint64(factor)
+            slots[piece] = mixed >> np.uint64(64 - width)
+            np.minimum.at(table, slots[piece], left[piece])
+        for piece in _pieces(len(left)):
+            earliest[left[piece]] = firsts = table.take(slots[piece])
+            is_left[piece] = keys.take(firsts) != keys.take(left[piece])
+        left, factor = left[is_left], factor * _MIXER % 2**64
     return earliest
+
+
+def _pieces(count: int) -> Iterator[slice]:
+    return (slice(start, min(start + _PIECE, count)) for start in range(0, count, _PIECE))

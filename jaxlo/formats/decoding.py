@@ -37,11 +37,11 @@ class _Metered(io.RawIOBase):
 
 def read_text(path: Path) -> str:
     """Bytes that are not UTF-8 become U+FFFD: harmless in a comment, and refused in data."""
-    return _decoded(path, "utf-8")[0]
+    return _decoded(path, "ascii")[0]
 
 
 def read_any_text(path: Path) -> tuple[str, bool]:
-    """Lines that are not UTF-8 are taken for Windows-1252. Also says whether there were any."""
+    """Bytes that are not UTF-8 are taken for Windows-1252. Also says whether there were any."""
     return _decoded(path, "cp1252")
 
 
@@ -53,8 +53,11 @@ def _decoded(path: Path, otherwise: str) -> tuple[str, bool]:
     try:
         text, is_legacy = data.decode(encoding, "replace") if encoding else data.decode(), False
     except UnicodeDecodeError:
-        lines = data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
-        text, is_legacy = "".join(_line(line, otherwise) for line in lines), True
+        # Byte by byte, so that a label reads the same whatever else is on its line.
+        letters = {0xDC00 + b: bytes([b]).decode(otherwise, "replace") for b in range(128, 256)}
+        text, is_legacy = data.decode(errors="surrogateescape"), True
+        for escape in filter(text.__contains__, map(chr, letters)):
+            text = text.replace(escape, letters[ord(escape)])
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise FileError(f"{path}, line {line}: a zero byte; the file is damaged, or is not text")
@@ -62,14 +65,7 @@ def _decoded(path: Path, otherwise: str) -> tuple[str, bool]:
     return text, is_legacy
 
 
-def _line(line: bytes, otherwise: str) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode(otherwise, "replace")
-
-
-def _read_bytes(path: Path) -> bytes:
+def _read_bytes(path: Path) -> bytearray:
     try:
         with path.open("rb") as file:
             magic = file.peek(6)[:6]
@@ -86,15 +82,14 @@ def _read_bytes(path: Path) -> bytes:
         raise FileError(f"{path}: cannot be read: {error.strerror}") from error
 
 
-def _read_expanded(path: Path, file: IO[bytes], packed: _Metered | None) -> bytes:
+def _read_expanded(path: Path, file: IO[bytes], packed: _Metered | None) -> bytearray:
     """The expansion is watched as it goes, so a bomb is refused after a few megabytes."""
-    pieces, total = [], 0
+    data = bytearray()
     while piece := file.read(_PIECE):
-        pieces.append(piece)
-        total += len(piece)
-        used = packed.used if packed else total
-        if total > min(MOST_BYTES, _ALWAYS_EXPANDED + _MOST_EXPANSION * used):
+        data += piece
+        used = packed.used if packed else len(data)
+        if len(data) > min(MOST_BYTES, _ALWAYS_EXPANDED + _MOST_EXPANSION * used):
             raise FileError(
                 f"{path}: expands past the limits, 2 GiB or {_MOST_EXPANSION} times its size"
             )
-    return b"".join(pieces)
+    return data

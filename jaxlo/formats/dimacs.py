@@ -72,7 +72,9 @@ def _how_like_clauses(outline: Outline, is_weighted: bool) -> Sure | None:
         return Sure.DISTINCT if is_weighted and is_number(table.row(place).cells[1]) else None
     is_long = table.widths.max() > 3
     # The last one may be cut off, and then the reader says so.
-    are_ended = len(ended) == len(table) or (is_long and len(ended) >= len(table) - 1)
+    are_ended = len(ended) == len(table) or (
+        is_long and ended[-1] + 2 == len(ended) + 1 == len(table)
+    )
     if not are_ended or is_weighted == (initials == ord("-")).any():
         return None
     cells = table.flattened()

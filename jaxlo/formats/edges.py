@@ -22,6 +22,7 @@ from jaxlo.formats.source import MOST_TITLE_LINES, Source, completed, shown
 from jaxlo.formats.spreadsheet import Spreadsheet, spreadsheet
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})([.,]0+)?")
+_SCIENTIFIC = re.compile(r"[0-9]([.,][0-9]{1,18})?[eE]\+(0[0-9]|1[0-4])")
 _MISSING = ("", "nan", "#n/a")
 _TWO_CELLS = re.compile(r"\S[\s,;|]+\S")
 _LONE_WEIGHT = "{'weight': "
@@ -80,7 +81,7 @@ def read_edges(source: Source, repeats: str | None = None) -> Instances:
     names = firsts.texts()
     _check_labels(source, firsts, names)
     _refuse_lookalikes(source, sheet, names)
-    nodes, genes = _nodes(source, names)
+    nodes, genes = _nodes(source, firsts, names)
     ends = genes[numbers].reshape(-1, 2)
     warn_of_loops(source, table.line, ends, "qubo")
     if repeats == "once":
@@ -149,10 +150,11 @@ def _refuse_lookalikes(source: Source, sheet: Spreadsheet, names: list[str]) -> 
             raise source.error(line, "this could be a comment or data; put its label in quotes")
 
 
-def _nodes(source: Source, names: list[str]) -> tuple[tuple[int | str, ...], np.ndarray]:
-    """The labels, and each name's gene. They are numbers if all are like 1 or 1.0."""
-    if all(map(_WHOLE.fullmatch, names)):
-        numbers = [int(name.partition(".")[0].partition(",")[0]) for name in names]
+def _nodes(
+    source: Source, cells: Cells, names: list[str]
+) -> tuple[tuple[int | str, ...], np.ndarray]:
+    """The labels, and each name's gene."""
+    if (numbers := _whole_numbers(cells, names)) is not None:
         labels, genes = np.unique(numbers, return_inverse=True)
         return tuple(labels.tolist()), genes.astype(np.int32)
     if "".join(names).isascii() and len(set(map(str.lower, names))) == len(names):
@@ -167,3 +169,21 @@ def _nodes(source: Source, names: list[str]) -> tuple[tuple[int | str, ...], np.
             _log.warning("%s: %r and %r are read as two nodes.", source.path, other, name)
             break
     return nodes, genes.astype(np.int32)
+
+
+def _whole_numbers(cells: Cells, names: list[str]) -> np.ndarray | None:
+    """int64 [names], if all are like 7 or a data frame's 7.0. Some may be a spreadsheet's 7E+00."""
+    if not (_WHOLE.fullmatch(names[0]) or _SCIENTIFIC.fullmatch(names[0])):
+        return None
+    values, are_odd = cells.plain_numbers()
+    if values.dtype.kind == "i" and not are_odd.any():
+        return values if list(map(str, values.tolist())) == names else None  # 007 is a name
+    matches = list(map(_WHOLE.fullmatch, names))
+    others = [name for name, match in zip(names, matches, strict=True) if not match]
+    if (
+        len(others) == len(names)
+        or not all(map(_SCIENTIFIC.fullmatch, others))
+        or (values % 1).any()
+    ):
+        return None
+    return np.array([int(m[1] if m else v) for m, v in zip(matches, values, strict=True)])

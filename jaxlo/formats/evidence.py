@@ -110,7 +110,10 @@ class Outline:
     @property
     def is_graph(self) -> bool:
         """Whether `pairs` hang together as edges do, and as profits and weights seldom would."""
-        return self.is_simple and (self.is_numbered or self.is_connected)
+        if self.nodes is None or not self.is_simple:
+            return False
+        do_recur = self.is_numbered and len(self.nodes) <= 0.75 * self._ends.size
+        return do_recur or self.is_gapless or self.is_connected
 
     @functools.cached_property
     def _ends(self) -> np.ndarray:

@@ -36,7 +36,8 @@ def claim_maxcut(outline: Outline) -> Claim | None:
         return None
     if edges.max() > size - (edges.min() == 0 and outline.nodes is not None):
         has_slip = outline.begins(2) and count == len(edges) > size and (edges <= size).mean() > 0.9
-        return Claim(Sure.LIKELY, "a graph with an index out of range") if has_slip else None
+        reading = "a graph with an index out of range"
+        return Claim(Sure.LIKELY, reading) if has_slip and not outline.is_spreadsheet else None
     # No label is as large as the second number, so it is hardly one itself.
     stands_out = count > size + 1 and size > 1
     if outline.begins(3):

@@ -74,7 +74,8 @@ def _doubtful_square(outline: Outline) -> np.ndarray | None:
     if len(outline.head) > size or len(table := outline.source.data.unpadded()) != size:
         return None
     values, are_odd = table.flattened().plain_numbers()
-    if are_odd.any() or (table.widths != size).any():
+    # A single slip leaves it a matrix, whose reader names the slip.
+    if are_odd.sum() > (size > 3) or (table.widths != size).any():
         return None
     matrix = values.reshape(size, size)
     if not outline.is_simple:

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxlo.formats.cells import BREAK, Row, Table, parted
 from jaxlo.formats.source import SPACES, Source
 
@@ -67,9 +69,22 @@ def _parted_blocks(source: Source, delimiter: str, comments: list[Row]) -> Itera
         line += block.count("\n")
 
 
+def _are_quotes_needless(text: str, delimiter: str) -> bool:
+    """Whether each pair encloses one cell that would be whole without, as when R quotes all."""
+    chars = np.frombuffer(text.encode(), np.uint8)
+    is_break = (chars == ord(delimiter)) | (chars == ord("\n"))
+    marks = np.flatnonzero(is_break | (chars == ord('"')))
+    quotes = np.flatnonzero(~is_break[marks])
+    if len(quotes) % 2 or "{" in text or "(" in text or (quotes[1::2] != quotes[::2] + 1).any():
+        return False
+    return bool(is_break[marks[quotes[::2]] - 1].all() and is_break[marks[quotes[1::2]] + 1].all())
+
+
 def _with_breaks(source: Source, line: int, text: str, delimiter: str) -> str:
     """`text` begins with the end of `line`. Quotes, tuples and attributes keep a cell whole."""
     mark, parts = re.escape(delimiter), [text]
+    if '"' in text and delimiter != " " and _are_quotes_needless(text, delimiter):
+        parts[0] = text = text.replace('"', " ")
     is_padded = delimiter != " " and any(f" {opening}" in text for opening in '"{(')
     if any(opening in text for opening in '"{('):
         quoted, tupled = r'[^"\n]*(?:""[^"\n]*)*"', _TUPLE[2:]

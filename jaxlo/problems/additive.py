@@ -205,7 +205,7 @@ def additive(
     buckets = np.ceil(np.log2(np.maximum(lengths, 1))).astype(np.uint8)
     by_bucket = stable_order(buckets)
     terms = np.repeat(stable_order(by_bucket), lengths)
-    order = stable_order(terms * np.int64(size) + genes)
+    order = stable_order(terms, genes)
     terms, members = terms[order], np.stack([genes[order], strides[order]], 1, dtype=np.int32)
     lengths, bases, buckets = lengths[by_bucket], bases[by_bucket], buckets[by_bucket]
     del order, by_bucket

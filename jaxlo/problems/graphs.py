@@ -32,16 +32,19 @@ def row_starts(rows: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=count))]).astype(np.int32)
 
 
-def stable_order(keys: np.ndarray) -> np.ndarray:
-    """int32 [k]: the stable order of whole numbers [k], none of them negative."""
-    shift = len(keys).bit_length()
-    if int(keys.max(initial=0)).bit_length() + shift > 63:
-        return np.argsort(keys, kind="stable").astype(np.int32)
-    packed = np.left_shift(keys, shift, dtype=np.int64)  # sorting values is far quicker than places
-    packed |= np.arange(len(keys), dtype=np.int32)
-    packed.sort()
-    packed &= 2**shift - 1
-    return packed.astype(np.int32)
+def stable_order(keys: np.ndarray, ties: np.ndarray | None = None) -> np.ndarray:
+    """int32 [k]: the stable order of gene or term numbers [k]. Equal ones go by `ties` [k]."""
+    if ties is not None:
+        order = stable_order(ties)
+        return order[stable_order(keys[order])]
+    # Transposing a matrix with one entry in each row is a counting sort, and so takes linear time.
+    entries = (
+        np.ones(len(keys), bool),
+        keys.astype(np.int32),
+        np.arange(len(keys) + 1, dtype=np.int32),
+    )
+    matrix = scipy.sparse.csr_array(entries, (len(keys), int(keys.max(initial=0)) + 1))
+    return matrix.tocsc().indices.astype(np.int32, copy=False)
 
 
 def without_diagonal(matrix: Any) -> "scipy.sparse.csr_array":

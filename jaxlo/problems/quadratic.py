@@ -301,7 +301,7 @@ def quadratic(
         matrix = np.zeros((size, size), np.int64)
         np.add.at(matrix, (rows, columns), np.tile(weights, 2))
         return DenseQuadratic(matrix=matrix, **fields)
-    order = stable_order(rows * np.int64(size) + columns)
+    order = stable_order(rows, columns)
     edges = np.empty((len(rows), 2), np.int64)
     edges[:, 0], edges[:, 1] = columns[order], weights.take(order, mode="wrap")
     return SparseQuadratic(

@@ -19,7 +19,7 @@ from benchmarks.cases import header, row
 
 def files(options: Namespace) -> None:
     """`jaxlo.load` in a new process: its seconds, and the memory that it adds to the imports'."""
-    header("File", "Outcome", "Seconds", "MB")
+    header("File", "Outcome", "Seconds", "CPU seconds", "MB")
     spawn = multiprocessing.get_context("spawn")
     with (
         tempfile.TemporaryDirectory() as scratch,
@@ -35,27 +35,33 @@ def _samples() -> Iterator[tuple[str, bytes]]:
     for count in (10**5, 10**6):
         size, random = count // 5, np.random.default_rng(0)
         ends = np.unique(np.sort(random.integers(1, size + 1, (2 * count, 2))), axis=0)
-        ends = random.permutation(ends[ends[:, 0] != ends[:, 1]])[:count].tolist()
+        ends = random.permutation(ends[ends[:, 0] != ends[:, 1]])[:count]
+        rows = np.column_stack([ends, random.integers(1, size + 1, count)]).tolist()
         for name, first, line in (
             (f"maxcut-{count}.txt", f"{size} {count}\n", "{} {} 1\n"),
             (f"edges-{count}.csv", "source,target,weight\n", "n{},n{},0.5\n"),
+            (f"quoted-{count}.csv", '"source","target"\n', '"node {}","node {}"\n'),
+            (f"networkx-{count}.txt", "", "{} {} {{'weight': {}}}\n"),
             (f"clauses-{count}.cnf", f"p cnf {size} {count}\n", "{} -{} 0\n"),
+            (f"3-sat-{count}.cnf", f"p cnf {size} {count}\n", "{} -{} {} 0\n"),
+            (f"weighted-{count}.wcnf", "h 1 0\n", "{2} {0} -{1} 0\n"),
         ):
-            yield name, (first + "".join(line.format(*pair) for pair in ends)).encode()
+            yield name, (first + "".join(line.format(*cells) for cells in rows)).encode()
     yield "1e12-nodes.txt", b"1000000000000 1\n1 2 1\n"
     yield "2^60-entries.txt", f'60 1\n60 {" ".join(map(str, range(60)))}\n"{"0" * 60}" 1\n'.encode()
     for suffix, compress in (("gz", gzip.compress), ("xz", lzma.compress)):
         yield f"8-GB.{suffix}", compress(b"1 2 1\n" * 10**7) * 133
 
 
-def _measured(path: Path) -> tuple[str, float, float]:
+def _measured(path: Path) -> tuple[str, float, float, float]:
     load = jaxlo.load
-    before, began = _peak_megabytes(), time.perf_counter()
+    before, began, used = _peak_megabytes(), time.perf_counter(), time.process_time()
     try:
         outcome = f"{load(path).size:,} genes"
     except jaxlo.InputError as error:
         outcome = str(error).partition(": ")[2]
-    return outcome, time.perf_counter() - began, _peak_megabytes() - before
+    seconds = time.perf_counter() - began, time.process_time() - used
+    return outcome, *seconds, _peak_megabytes() - before
 
 
 def _peak_megabytes() -> float:
