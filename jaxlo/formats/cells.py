@@ -245,8 +245,8 @@ def parted(blocks: Iterable[str]) -> Table:
             part += array.astype(np.int32).data
         count += len(starts)
     data += bytes(_LONGEST_NUMBER)
-    line_ends, starts, lengths, firsts, widths = (np.frombuffer(part, np.int32) for part in parts)
-    return Table(Cells(data, line_ends, starts, lengths), firsts, widths)
+    whole = [np.frombuffer(part, np.int32) for part in parts]
+    return Table(Cells(data, *whole[:3]), *whole[3:])
 
 
 def earliest_places(keys: np.ndarray) -> np.ndarray:

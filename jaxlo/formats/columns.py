@@ -29,7 +29,9 @@ _END_NAMES = (
 _AMOUNT = re.compile(
     r"(edge)?weights?|w|wt|wgt|val(ue)?s?|costs?|len(gth)?|dist(ance)?|cap(acity)?|count|strength"
     r"|score|amount|price|profit|flow|volume|freq(uency)?|similarity|corr(elation)?|coupling|bias"
-    r"|coef+(icient)?|q|km|miles|gewicht|poids|peso|waga"
+    r"|coef+(icient)?|q|km|miles|duration|seconds|minutes|hours|delay|latency|load"
+    r"|traffic|rating|affinity|prob(ability)?|gewicht|länge|entfernung|distanz|kosten|wert|poids"
+    r"|longueur|coût|valeur|peso|distancia|cost[eo]|valore?|waga|koszt"
 )
 _NO_AMOUNT = re.compile(
     r"|(edge)?(id|key)|index|unnamed|year|month|date|timestamp|since|type|kind|label|name|colou?r"
@@ -54,7 +56,7 @@ class Layout(NamedTuple):
 
 def end_columns(row: Row) -> tuple[int, int] | None:
     """Where a header names the two ends."""
-    names = [re.sub(r"[\W_]", "", cell.lower()) for cell in row.cells]
+    names = list(map(_plain, row.cells))
     pair = next((pair for pair in _END_NAMES if set(pair) <= set(names)), None)
     return pair and (names.index(pair[0]), names.index(pair[1]))
 
@@ -64,21 +66,20 @@ def layout_of(source: Source, sheet: Spreadsheet) -> Layout:
     labels = table[table.widths > 1].columns(0, 1)
 
     @functools.cache
-    def is_strange(cell: str) -> bool:
-        """Whether it is a word, and no node of another row."""
-        return not is_number(cell) and int(labels.equal(cell).sum()) <= 1
+    def uses(cell: str) -> int:
+        return int(labels.equal(cell).sum())
 
     for start, row in enumerate(head, 1):
-        has_attributes = any(cell.startswith("{") for cell in row.cells)
-        if (ends := end_columns(row)) and not has_attributes and all(map(is_strange, row.cells)):
+        are_data = (is_number(cell) or cell[:1] == "{" or uses(cell) > 1 for cell in row.cells)
+        if (ends := end_columns(row)) and not any(are_data):
             if start == len(table):
                 raise source.error(row.line, "no edges follow this header")
             return Layout(start, ends, _weight_column(source, row, ends, table), len(row.cells))
-    return _unnamed_layout(source, sheet, head, is_strange)
+    return _unnamed_layout(source, sheet, head, uses)
 
 
 def _unnamed_layout(
-    source: Source, sheet: Spreadsheet, head: list[Row], is_strange: Callable[[str], bool]
+    source: Source, sheet: Spreadsheet, head: list[Row], uses: Callable[[str], int]
 ) -> Layout:
     table, is_spaced = sheet.table, sheet.delimiter == " "
     counts = np.bincount(table.widths[min(1, len(table) - 1) :])
@@ -95,20 +96,35 @@ def _unnamed_layout(
     for start, row in enumerate(head):
         has_weight = len(row.cells) == 3 and (is_number(row.cells[2]) or row.cells[2][:1] == "{")
         fits = has_weight if width == 3 else len(row.cells) == 2
-        if not all(map(is_strange, row.cells[:2])) or start == len(table) - 1:
+        if any(is_number(c) or uses(c) > 1 for c in row.cells[:2]) or start == len(table) - 1:
             break
         if fits and width == 3 and (not are_numbered or row.cells[2][:1] == "{"):
             break
         if fits and not are_numbered and _is_first_edge(source, row, table[start + 1 :], is_spaced):
             break
-        if fits and width == 3:
+        # A label with a space in it makes a first edge look like a title.
+        has_node = any(not is_number(cell) and uses(cell) for cell in row.cells[2:])
+        if row.cells[-1].startswith("{") or (has_node and is_number(row.cells[-1])):
+            break
+        if has_node or (fits and width == 3):
             _log.warning("%s, line %d is taken for a title, not an edge.", source.path, row.line)
     else:
         raise source.error(head[-1].line, "expected an edge, after so many lines that are none")
     weight = 2 if width == 3 else None
     if start and len((above := head[start - 1]).cells) == width:
         weight = _under_other_names(source, above, table, is_spaced)
+    elif width == 3 and (noted := _commented_header(sheet, head[start].line)):
+        weight = _weight_column(source, noted, (0, 1), table)
     return Layout(start, (0, 1), weight, width)
+
+
+def _commented_header(sheet: Spreadsheet, first_line: int) -> Row | None:
+    """A line such as `# source target year`, which says that the third column is no weight."""
+    for line, cells in sheet.comments[:_SAMPLED_ROWS]:
+        header = Row(line, list(filter(_plain, cells)))
+        if line < first_line and len(header.cells) == 3 and end_columns(header) == (0, 1):
+            return header if _is_called(_NO_AMOUNT, header.cells[2]) else None
+    return None
 
 
 def _with_attributes(source: Source, table: Table, are_numbered: bool) -> Layout | None:
@@ -202,7 +218,7 @@ def _under_other_names(source: Source, header: Row, table: Table, is_spaced: boo
 def _weight_column(source: Source, header: Row, ends: tuple[int, int], table: Table) -> int | None:
     names = {k: name for k, name in enumerate(header.cells) if k not in ends}
     for k, name in names.items():
-        if _words(name) == ["weight"]:
+        if _plain(name) == "weight":
             return k
     last = table.row(-1).cells
     amounts = [k for k, name in names.items() if _is_called(_AMOUNT, name)]
@@ -227,6 +243,10 @@ def _weight_column(source: Source, header: Row, ends: tuple[int, int], table: Ta
             *(source.path, ", ".join(left_out)),
         )
     return weight
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
 
 
 def _words(name: str) -> list[str]:

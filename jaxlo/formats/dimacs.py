@@ -66,7 +66,10 @@ def _how_like_clauses(outline: Outline, is_weighted: bool) -> Sure | None:
     words, lasts = table.columns(0), table.cells[table.firsts + table.widths - 1]
     initials, is_hard = words.bytes_at(0), words.equal("h", any_case=True)
     ended = _zeros(lasts)
-    if ((initials > ord("9")) & ~is_hard)[:HEAD].any() or (table.widths[ended] < 3).all():
+    is_signed = (initials == ord("-")).any()
+    if ((initials > ord("9")) & ~is_hard)[:HEAD].any() or (
+        table.widths[ended] < 3 - is_signed
+    ).all():
         return None
     for place in ended[is_hard[ended]][:1]:
         return Sure.DISTINCT if is_weighted and is_number(table.row(place).cells[1]) else None
@@ -75,7 +78,7 @@ def _how_like_clauses(outline: Outline, is_weighted: bool) -> Sure | None:
     are_ended = len(ended) == len(table) or (
         is_long and ended[-1] + 2 == len(ended) + 1 == len(table)
     )
-    if not are_ended or is_weighted == (initials == ord("-")).any():
+    if not are_ended or is_weighted == is_signed:
         return None
     cells = table.flattened()
     is_telling = is_long or (cells.bytes_at(0) == ord("-")).any()

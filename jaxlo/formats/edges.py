@@ -33,7 +33,9 @@ _log = logging.getLogger("jaxlo")
 
 def claim_edges(outline: Outline) -> Claim | None:
     sure = _how_like_edges(outline)
-    return Claim(sure, "an edge list") if sure else None
+    is_square = outline.widths == [3] * 3 and outline.begins(3) and len(outline.top) == 3
+    notice = "is read as three edges. If it is a matrix, name the format adjacency or matrix."
+    return Claim(sure, "an edge list", notice * is_square) if sure else None
 
 
 def _how_like_edges(outline: Outline) -> Sure | None:
@@ -81,6 +83,8 @@ def read_edges(source: Source, repeats: str | None = None) -> Instances:
     names = firsts.texts()
     _check_labels(source, firsts, names)
     _refuse_lookalikes(source, sheet, names)
+    if not source.is_format_named and not has_attributes:
+        _refuse_other_data(source, table, firsts, numbers)
     nodes, genes = _nodes(source, firsts, names)
     ends = genes[numbers].reshape(-1, 2)
     warn_of_loops(source, table.line, ends, "qubo")
@@ -148,6 +152,20 @@ def _refuse_lookalikes(source: Source, sheet: Spreadsheet, names: list[str]) -> 
         is_word = re.match(r"(#|//|%)[^\W\d]", own[0]) is not None
         if own[0] in labels or (is_word and len(own) in widths and own[1:2] and own[1] in labels):
             raise source.error(line, "this could be a comment or data; put its label in quotes")
+
+
+def _refuse_other_data(source: Source, table: Table, labels: Cells, ends: np.ndarray) -> None:
+    """Lines of DIMACS without their header, and points or amounts. `ends` [2 m] are `labels`."""
+    advice = "name the format edges with --format"
+    meaning = {"c": "comments", "e": "edges under a lost line 'p edge n m'"}.get(labels.text(0))
+    if meaning and len(table) > 1 and not ends[::2].any():
+        cause = f"these lines could be DIMACS {meaning}; if {labels.text(0)} is a node, {advice}"
+        raise source.error(table.line(0), cause)
+    values, are_odd = labels[:1000].plain_numbers()
+    fractions, do_recur = np.flatnonzero(values % 1), len(labels) <= max(1.5 * len(table), 4)
+    if not (are_odd.any() or do_recur) and len(fractions) > len(values) / 4:
+        cause = f"{labels.text(fractions[0])} is hardly a node; if it is one, {advice}"
+        raise source.error(labels.line(fractions[0]), cause)
 
 
 def _nodes(

@@ -48,7 +48,7 @@ class Outline:
     @functools.cached_property
     def diagonal_line(self) -> int | None:
         """The first line that is `i i value`."""
-        table = self.source.data[self.source.data.widths > 2]
+        table = self.source.data[self.source.data.unpadded().widths == 3]
         ends, are_odd = table.columns(0, 1).plain_numbers()
         places = np.flatnonzero((ends[::2] == ends[1::2]) & ~are_odd[::2])
         return table.line(places[0]) if len(places) else None

@@ -68,6 +68,9 @@ def claim_sparse(outline: Outline) -> Claim | None:
 
 def _has_counts(outline: Outline) -> bool:
     """Whether two numbers stand alone, or above longer rows."""
+    if outline.widths == [2] and outline.pairs is not None:  # are there so many pairs?
+        size, count = outline.pairs[0].tolist()
+        return 2 * count <= size * (size + 1) > 0
     is_first = outline.begins(2) and outline.head[0].cells[0] != "0"
     return is_first and outline.widths[1:2] not in ([1], [2])
 

@@ -1,5 +1,7 @@
 """The reader for knapsack files."""
 
+import numpy as np
+
 from jaxlo.formats.cells import Row
 from jaxlo.formats.evidence import Claim, Outline, Sure
 from jaxlo.formats.source import Source, number_array
@@ -17,7 +19,10 @@ def claim_knapsack(outline: Outline) -> Claim | None:
         return None
     (size, capacity), items = outline.pairs[0], outline.pairs[1:]
     if size == len(items) and (capacity > 0 or not outline.is_graph):
-        return Claim(Sure.LIKELY, f"a knapsack of {size:.0f} items")
+        sure = Sure.POSSIBLE if size == 1 and outline.is_simple else Sure.LIKELY
+        notice = "is read as a knapsack. If it is an edge list, name the format edges."
+        do_recur = outline.is_simple and len(np.unique(outline.pairs)) <= len(items) + 2
+        return Claim(sure, f"a knapsack of {size:.0f} items", notice * do_recur)
     # A knapsack with lines lost or added must not pass for a graph of scattered edges.
     is_near = size % 1 == 0 and max(2, len(items) / 2) <= size <= _LARGEST_USUAL
     holds_most = (items[:, 1] <= capacity).mean() >= 0.9

@@ -80,6 +80,11 @@ def _doubtful_square(outline: Outline) -> np.ndarray | None:
     matrix = values.reshape(size, size)
     if not outline.is_simple:
         return matrix
+    is_shaped = not all(
+        part.any() for part in (matrix.diagonal(), np.tril(matrix, -1), np.triu(matrix, 1))
+    )
+    if size == 3 and is_shaped:  # triangular, or with a zero diagonal
+        return matrix
     # Three edges can be symmetric by chance, as in 1 2 3, 2 3 4, 3 4 5.
     is_symmetric = size == 3 and (matrix == matrix.T).all()
     if is_symmetric and (outline.is_spreadsheet or (matrix <= 0).any()):

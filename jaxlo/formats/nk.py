@@ -28,7 +28,9 @@ def claim_nk(outline: Outline) -> Claim | None:
         return Claim(Sure.DISTINCT, "a sum of tables")
     is_table = len(head) > 3 and {pattern, head[3].cells[0]} == {"0", "1"}
     is_counted = head[0].cells[1] == str((len(outline.source.data) - 1) // 3)
-    return Claim(Sure.DISTINCT if is_table and is_counted else Sure.FLAWED, "a sum of tables")
+    if not (is_table and is_counted):
+        return Claim(Sure.FLAWED, "a sum of tables")
+    return Claim(Sure.LIKELY if outline.is_graph else Sure.DISTINCT, "a sum of tables")
 
 
 def read_nk(source: Source) -> Problem:

@@ -131,6 +131,7 @@ def test_extension_and_format_tell_a_qubo_from_a_graph(load):
         ("a,b,1\nb,c,2\nc,d", "line 3: expected two nodes and a weight"),
         ("a,b,1\nb,c,NaN\nc,d,1", "line 2: the weight must be a finite number"),
         ("a,b,x\nb,c,1\nc,d,1", "line 1: the weight must be a finite number"),
+        ("New York Ulm 3\nUlm Bonn 2\nBonn Kiel 1", "line 1: expected two nodes and a weight"),
         ("a,b,1\n,c,2", "line 2: a node's label is missing"),
         ('a,b,1\n"b,c,2', "line 2: the quotes"),
         ("left,right\na,b\nb,c", "line 1: this could be a header or an edge"),
