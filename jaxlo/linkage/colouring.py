@@ -51,23 +51,29 @@ def _linked_pairs(problem: Problem, key: Array) -> Array:
 
     def draw_link(gene: Array, others: Array) -> Array:
         def offer(other: Array, linked: Array, best: Array) -> Array:
-            luck = rng.fold(rng.fold(key, gene), other) >> 33 << 32 | other.astype(jnp.uint64)
+            luck = _ranked(rng.fold(key, gene), other)
             return jnp.where(linked & (other != gene), jnp.maximum(best, luck), best)
 
-        return store(others, gene, problem.for_each_link(gene, offer, gene.astype(jnp.uint64)))
+        return store(others, gene, problem.for_each_link(gene, offer, gene.astype(jnp.int64)))
 
     if not problem.has_terms:
         genes = jnp.arange(problem.size, dtype=jnp.int32)
         return jnp.stack([genes, loops.for_range(0, problem.size, draw_link, genes)])
 
-    def ring(scope: Array) -> Array:
-        length = len(scope)
-        if length == 2:
+    def ring(scope: Array) -> Array:  # in a random order, on which a repeated gene has no effect
+        if len(scope) == 2:
             return scope
-        order = gather(scope, rng.permutation(key, length))
-        return jnp.stack([order, jnp.roll(order, 1, axis=0)]).reshape(2, -1)
+        ranks = read_now(_ranked, key, scope)
+        later = jnp.where(ranks[None, :] > ranks[:, None], ranks[None, :], _NO_OFFER).min(axis=1)
+        following = jnp.where(later == _NO_OFFER, ranks.min(axis=0, keepdims=True), later)
+        return jnp.stack([scope, following.astype(jnp.int32)]).reshape(2, -1)
 
     return jnp.concatenate([ring(scope) for scope in problem.scopes()], axis=1)
+
+
+def _ranked(key: Array, genes: Array) -> Array:
+    """int64: each gene, below random bits of its own."""
+    return rng.below(rng.fold(key, genes), 2**30).astype(jnp.int64) << 32 | genes
 
 
 def _joined(labels: Array, pairs: Array, largest: Index, key: Array) -> Array:
@@ -77,8 +83,9 @@ def _joined(labels: Array, pairs: Array, largest: Index, key: Array) -> Array:
     ends = read_now(gather, labels, pairs)
 
     def ranked() -> Array:
+        names = jnp.minimum(*pairs).astype(jnp.int64) << 32 | jnp.maximum(*pairs)
         union = gather(sizes, ends[0]) + gather(sizes, ends[1])
-        luck = rng.below(rng.fold(key, jnp.arange(len(union))), 2**24)
+        luck = rng.below(rng.fold(key, names), 2**24)
         ranks = ((32 - lax.clz(union - 1)) << 24 | luck).astype(jnp.int64) << 32
         return jnp.where((ends[0] != ends[1]) & (union <= largest), ranks, _NO_OFFER)
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlo import loops, rng
-from jaxlo.loops import gather, load, store
+from jaxlo.loops import Index, gather, load, store
 from jaxlo.operators.spins import LANES_PER_WORD, Spins
 from jaxlo.operators.tiling import Tiling, may_be_lattice, most_tiles, tile_shape
 from jaxlo.problems.quadratic import Quadratic
@@ -26,7 +26,7 @@ Swept = tuple[Spins, Array]
 COUNTED_SWEEPS = 6
 _TURNS_IN_A_ROW = 12  # that a GPU takes without asking the host
 _FILLING_TRIES = 2**20  # a turn with fewer is mostly the time to launch it
-_MOST_SLOTS_AT_ONCE = 96
+_SLOTS_AT_ONCE = 16  # more take long to compile
 _DRAWS = 4096
 _EXPONENTIALS = np.random.default_rng(0).permutation(-np.log((np.arange(_DRAWS) + 0.5) / _DRAWS))
 
@@ -92,8 +92,8 @@ def sweep(problem: Quadratic, tiling: Tiling, spins: Spins, sweeps: Sweeps) -> S
 def merits(problem: Quadratic, tiling: Tiling, spins: Spins) -> Array:
     """float32 [lanes]: in the order of the scores, but for rounding."""
 
-    def terms(first: Array, rows: int, depth: Array | None, span: int = 1) -> Array:
-        own, fields = _own(spins, first, rows), _fields(tiling, spins, first, rows, depth, span)
+    def terms(first: Array, rows: int, depth: Index) -> Array:
+        own, fields = _own(spins, first, rows), _fields(tiling, spins, first, rows, depth)
         # These are whole numbers, and as integers they may be added in any order.
         return (own * (fields + _rows(tiling.biases, first, rows)[:, None])).astype(jnp.int64)
 
@@ -102,21 +102,21 @@ def merits(problem: Quadratic, tiling: Tiling, spins: Spins) -> Array:
         inside = jnp.arange(len(sums), dtype=jnp.int32)[:, None] < end - first
         return sums + jnp.where(inside, terms(first, len(sums), _depth(tiling, tile)), 0)
 
-    def total(depth: Array | None) -> Array:
-        return jnp.sum(terms(jnp.int32(0), problem.size, depth, span), 0).astype(jnp.float32)
+    def total(depth: Index) -> Array:
+        return jnp.sum(terms(jnp.int32(0), problem.size, depth), 0).astype(jnp.float32)
 
     if not loops.in_lockstep():
         zeros = jnp.zeros((tile_shape(problem)[0], spins.lanes), jnp.int64)
         return jnp.sum(loops.for_range(0, tiling.count, add_tile, zeros), 0).astype(jnp.float32)
-    span, depth = _group_shape(problem, spins.lanes)[1], _greatest_depth(problem, tiling)
-    return loops.when(depth > span, lambda _: total(depth), total(None))
+    usual, depth = _group_shape(problem, spins.lanes)[1], _greatest_depth(problem, tiling)
+    return loops.when(depth > usual, lambda _: total(depth), total(usual))
 
 
 def _sweep_by_groups(
     problem: Quadratic, tiling: Tiling, spins: Spins, sweeps: Sweeps, tallies: Array
 ) -> Swept:
     rows, lanes = tile_shape(problem)[0], spins.lanes
-    width, span = _group_shape(problem, lanes)
+    width, usual = _group_shape(problem, lanes)
     groups, group_count = _groups(tiling, most_tiles(problem), width)
     offsets = jnp.arange(rows, dtype=jnp.int32)[None, :]
 
@@ -135,8 +135,8 @@ def _sweep_by_groups(
 
         def flip(turn: Array, swept: Swept) -> Swept:
             (spins, outcomes), visit = swept, _Visit(*(load(part, turn) for part in visits))
-            depth = _depth(tiling, load(firsts, turn)) if is_deep else None
-            fields = _fields(tiling, spins, visit.first, rows, depth, span)
+            depth = _depth(tiling, load(firsts, turn)) if is_deep else usual
+            fields = _fields(tiling, spins, visit.first, rows, depth)
             uphill, flips = _outcomes(visit, _own(spins, visit.first, rows) * fields)
             outcome = spins.pack(uphill.astype(jnp.uint32) << LANES_PER_WORD | flips, np.uint32)
             flipped = _rows(spins.rows, visit.first, rows) ^ outcome.astype(jnp.uint16)
@@ -155,8 +155,8 @@ def _sweep_by_groups(
         )
         return after, swept[1] + jnp.sum(jnp.where(is_own, counts[None], 0), 2, dtype=jnp.int32)
 
-    # Where no gene has more than `span` chunks, a GPU need not ask the host about further ones.
-    is_deep, swept = _greatest_depth(problem, tiling) > span, (spins, tallies)
+    # Where no gene has more than the usual chunks, a GPU need not ask the host about further ones.
+    is_deep, swept = _greatest_depth(problem, tiling) > usual, (spins, tallies)
     count = (sweeps.count * group_count + _TURNS_IN_A_ROW - 1) // _TURNS_IN_A_ROW
     for kind in (False, True):
         body = functools.partial(take_turns, kind)
@@ -165,8 +165,10 @@ def _sweep_by_groups(
 
 
 def _group_shape(problem: Quadratic, lanes: int) -> tuple[int, int]:
-    """The tiles in a group, and the chunks of each gene that are read at once. No result depends
-    on them: larger ones take fewer turns, and do more idle work."""
+    """The tiles in a group, and the chunks that a gene usually has at most.
+
+    No result depends on them: larger ones take fewer turns, and do more idle work.
+    """
     rows, slots = tile_shape(problem)
     degree = problem.coupling_count / problem.size
     is_lattice = may_be_lattice(problem)
@@ -175,8 +177,8 @@ def _group_shape(problem: Quadratic, lanes: int) -> tuple[int, int]:
     whole = math.ceil(share * problem.size / rows)
     filling = _FILLING_TRIES // (lax.axis_size(loops.LANES) * rows * lanes)
     width = whole if is_lattice else min(whole, max(filling, whole // 4, 1))
-    busiest = degree if is_lattice or filling < 4 * whole else degree + 4.5 * degree**0.5
-    return width, math.ceil(min(busiest, _MOST_SLOTS_AT_ONCE) / slots)
+    busiest = degree if is_lattice and filling < 4 * whole else degree + 4.5 * degree**0.5
+    return width, math.ceil(min(busiest, problem.size) / slots)
 
 
 def _groups(tiling: Tiling, most: int, width: int) -> tuple[Array, Array]:
@@ -234,17 +236,11 @@ def _own(spins: Spins, first: Array, rows: int) -> Array:
     return spins.values(_rows(spins.rows, first, rows))
 
 
-def _fields(
-    tiling: Tiling, spins: Spins, first: Array, rows: int, depth: Array | None, span: int = 1
-) -> Array:
-    """float32 [..., rows, lanes]: of the spins from each first place on.
-
-    No gene among them has more than `depth` chunks, or without one more than `span`.
-    """
-
+def _fields(tiling: Tiling, spins: Spins, first: Array, rows: int, depth: Index) -> Array:
+    """float32 [..., rows, lanes]: of the spins from each first place on, in `depth` chunks."""
     slots = tiling.weights.shape[1]
 
-    def pull(turn: Array) -> Array:
+    def pull(turn: Index) -> Array:
         chunk = _rows(tiling.chunks, first, rows) + turn
         chunk = jnp.where(chunk < _rows(tiling.chunks, first + 1, rows), chunk, 0)
 
@@ -260,13 +256,18 @@ def _fields(
         others = (spins.values(gather(spins.rows, places[..., i])) for i in range(slots))
         return functools.reduce(jnp.add, (weights[..., i, None] * s for i, s in enumerate(others)))
 
-    def add_span(turn: Array, fields: Array) -> Array:
-        return functools.reduce(jnp.add, (pull(turn * span + i) for i in range(span)), fields)
+    def add_chunks(count: int, turn: Index, fields: Array) -> Array:
+        return functools.reduce(jnp.add, (pull(turn * count + i) for i in range(count)), fields)
 
-    fields = add_span(jnp.int32(0), _rows(tiling.biases, first, rows)[..., None])
-    if depth is not None:
-        fields = loops.for_range(1, (depth + span - 1) // span, add_span, fields)
-    return fields
+    biases = _rows(tiling.biases, first, rows)[..., None]
+    if not loops.in_lockstep():
+        return loops.for_range(1, depth, functools.partial(add_chunks, 1), add_chunks(1, 0, biases))
+    span = _SLOTS_AT_ONCE // slots
+    if isinstance(depth, int) and depth <= span:
+        return add_chunks(depth, 0, biases)
+    loop = loops.repeat if isinstance(depth, int) else functools.partial(loops.for_range, 0)
+    biases = jnp.broadcast_to(biases, (*biases.shape[:-1], spins.lanes))
+    return loop((depth + span - 1) // span, functools.partial(add_chunks, span), biases)
 
 
 def _rows(array: Array | np.ndarray, first: Array, count: int) -> Array:

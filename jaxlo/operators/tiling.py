@@ -79,8 +79,8 @@ def tile_shape(problem: Quadratic) -> tuple[int, int]:
 
 
 def may_be_lattice(problem: Quadratic) -> bool:
-    """By its shapes alone. A periodic lattice has few links a gene, and often two colours."""
-    return problem.coupling_count in range(0, 7 * problem.size, problem.size)
+    """Whether it has the shapes of a square or cubic one, which may need only two colours."""
+    return problem.coupling_count in (4 * problem.size, 6 * problem.size)
 
 
 def most_tiles(problem: Quadratic) -> int:

@@ -16,6 +16,7 @@ from jaxlo.operators import parallel_mixing
 from jaxlo.operators.metropolis import COUNTED_SWEEPS, Sweeps, merits, sweep
 from jaxlo.operators.spins import Spins
 from jaxlo.operators.tiling import Tiling
+from jaxlo.problems.padding import padded
 from tests.support import all_solutions, outcome, random_solutions
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -86,7 +87,10 @@ def test_two_colours_suffice_for_even_rings_alone():
     assert all((colours[i][graphs[i]].sum(axis=1) == 3).all() for i in (0, 1))
 
 
-@pytest.mark.parametrize("name", ["maxcut-dense:n=40", hub_and_real_weights, odd_clauses])
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param("maxcut-dense:n=40", marks=pytest.mark.slow), hub_and_real_weights, odd_clauses],
+)
 def test_subsets_are_connected_and_each_takes_the_lowest_free_colour(name):
     problem, limits = load(name), np.int32([1, 2, 5, 16])
     graph = problem.interaction_graph().toarray()
@@ -106,6 +110,21 @@ def test_subsets_are_connected_and_each_takes_the_lowest_free_colour(name):
             assert set(colours[inside]) == {min(set(range(1, len(barred) + 2)) - barred)}
 
 
+def test_padding_changes_no_subset_or_colour():
+    problem = odd_clauses()
+    larger = jaxlo.problems.from_clauses([[1, 2, 3, 4, 5, 6, 7, 8], [1]] * 40, n=problem.size)
+
+    def coloured(problem):
+        subsets = Subsets.grown(problem, 4, rng.as_key(0))
+        return subsets, colour(problem, subsets)
+
+    found = [
+        jax.jit(coloured, compiler_options=QUICKLY)(p)
+        for p in (problem, padded([problem, larger])[0])
+    ]
+    jax.tree.map(np.testing.assert_array_equal, *found)
+
+
 def test_subsets_are_connected_where_only_the_neighbours_are_known(monkeypatch):
     problem = hub_and_real_weights()
     monkeypatch.setattr(type(problem), "has_terms", False)
@@ -115,7 +134,9 @@ def test_subsets_are_connected_where_only_the_neighbours_are_known(monkeypatch):
     assert count == len(set(owners)) < problem.size * 2 / 3
 
 
-@pytest.mark.parametrize("name", ["spin-glass:n=64", "nk:n=64,k=2"])
+@pytest.mark.parametrize(
+    "name", ["spin-glass:n=64", pytest.param("nk:n=64,k=2", marks=pytest.mark.slow)]
+)
 def test_parallel_mixing_is_optimal_mixing_of_one_subset_after_another(name):
     problem, budgets = load(name), np.array([1, 7, 1000])
     solutions, donors = np.uint8(random_solutions(problem, 6)).reshape(2, 3, -1)
