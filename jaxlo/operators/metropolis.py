@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxlo import loops, rng
 from jaxlo.loops import Index, gather, load, store
 from jaxlo.operators.spins import LANES_PER_WORD, Spins
-from jaxlo.operators.tiling import Tiling, may_be_lattice, most_tiles, tile_shape
+from jaxlo.operators.tiling import Tiling, most_tiles, tile_shape
 from jaxlo.problems.quadratic import Quadratic
 from jaxlo.xla import read_now
 
@@ -171,7 +171,7 @@ def _group_shape(problem: Quadratic, lanes: int) -> tuple[int, int]:
     """
     rows, slots = tile_shape(problem)
     degree = problem.coupling_count / problem.size
-    is_lattice = may_be_lattice(problem)
+    is_lattice = degree in (4, 6)  # probably
     # The first colour of a random graph has about this share of the genes.
     share = 1 / 2 if is_lattice else math.log1p(degree) / degree
     whole = math.ceil(share * problem.size / rows)
@@ -265,9 +265,11 @@ def _fields(tiling: Tiling, spins: Spins, first: Array, rows: int, depth: Index)
     span = _SLOTS_AT_ONCE // slots
     if isinstance(depth, int) and depth <= span:
         return add_chunks(depth, 0, biases)
-    loop = loops.repeat if isinstance(depth, int) else functools.partial(loops.for_range, 0)
     biases = jnp.broadcast_to(biases, (*biases.shape[:-1], spins.lanes))
-    return loop((depth + span - 1) // span, functools.partial(add_chunks, span), biases)
+    turns, add_span = (depth + span - 1) // span, functools.partial(add_chunks, span)
+    if isinstance(turns, int):
+        return loops.repeat(turns, add_span, biases)
+    return loops.for_range(0, turns, add_span, biases)
 
 
 def _rows(array: Array | np.ndarray, first: Array, count: int) -> Array:

@@ -17,6 +17,7 @@ from jaxlo.loops import gather, load, store
 from jaxlo.problems.quadratic import DenseQuadratic, Quadratic
 
 _MOST_ROWS = 1024
+_LATTICE_DEGREE = 6  # that of a cubic one
 
 
 class Tiling(NamedTuple):
@@ -46,7 +47,7 @@ class Tiling(NamedTuple):
         order = stable_order(
             rng.permutation(key, size), size - jnp.minimum(lengths, size - 1), size
         )
-        colours = _colours(problem, order)
+        colours = _colours(problem, order, degrees)
         order = stable_order(order, colours, size)
         table = (problem.coupling_count // slots + size + 1, slots)
         empty = cls(
@@ -75,12 +76,7 @@ def tile_shape(problem: Quadratic) -> tuple[int, int]:
     """The genes in a tile, a fraction of a colour class; and the couplings in a chunk."""
     degree = problem.coupling_count / problem.size
     rows = int(np.clip(problem.size / (2 * degree + 8), 1, _MOST_ROWS))
-    return 2 ** (rows.bit_length() - 1), 4 if degree <= 6 else 8
-
-
-def may_be_lattice(problem: Quadratic) -> bool:
-    """Whether it has the shapes of a square or cubic one, which may need only two colours."""
-    return problem.coupling_count in (4 * problem.size, 6 * problem.size)
+    return 2 ** (rows.bit_length() - 1), 4 if degree <= _LATTICE_DEGREE else 8
 
 
 def most_tiles(problem: Quadratic) -> int:
@@ -103,17 +99,19 @@ def _degrees(problem: Quadratic) -> Array:
     return loops.for_range(0, problem.size, count_links, zeros)
 
 
-def _colours(problem: Quadratic, order: Array) -> Array:
-    """int32 [n]."""
+def _colours(problem: Quadratic, order: Array, degrees: Array) -> Array:
+    """int32 [n]. A greedy colouring would give five to a lattice that needs two."""
     if isinstance(problem, DenseQuadratic):  # its tiles hold one gene each
         return rng.inverse(order) + 1
 
     def greedy(_: Array | None = None) -> Array:
         return colour(problem, Subsets.singles(order))
 
-    if not may_be_lattice(problem):
+    if problem.coupling_count > _LATTICE_DEGREE * problem.size:
         return greedy()
-    sides, suffice = two_colours(problem)
+    untried = (jnp.zeros_like(order), jnp.bool_(False))
+    may_be_lattice = jnp.max(degrees) <= _LATTICE_DEGREE
+    sides, suffice = loops.when(may_be_lattice, lambda _: two_colours(problem), untried)
     return loops.when(~suffice, greedy, sides)
 
 

@@ -7,7 +7,7 @@ import pytest
 import jaxlo
 from jaxlo.engine import job
 from jaxlo.engine.job import signature
-from jaxlo.operators.metropolis import _tile_shape
+from jaxlo.operators.tiling import tile_shape
 from jaxlo.problems import from_clauses, from_tables, maxcut
 from jaxlo.problems.padding import padded
 from tests.support import outcome, random_solutions
@@ -46,7 +46,7 @@ def test_rounding_adds_little_and_keeps_the_tiles_of_annealing(size):
     for count in np.unique(np.geomspace(1, size * size // 9, 150).astype(int)):
         (roomy,) = padded([problem := graph(size, count)])
         assert count <= len(roomy.pair_weights) <= 1.25 * count
-        assert _tile_shape(roomy) == _tile_shape(problem)
+        assert tile_shape(roomy) == tile_shape(problem)
 
 
 @pytest.mark.parametrize("problems", LISTS.values(), ids=LISTS)
