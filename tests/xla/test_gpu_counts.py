@@ -1,0 +1,42 @@
+"""What a GPU pays for each step, by XLA's own CUDA compiler. These are counts, not times."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parents[2]
+COMPILER = Path(os.environ.get("JAXLO_CUDA_COMPILER", "none"))
+# XLA's fusion differs a little between machines, and more between releases.
+SLACK = 1.03 if jax.__version__.startswith("0.10.") else 1.25
+
+
+@pytest.mark.skipif(
+    not (COMPILER / "installed").exists(),
+    reason="scripts/test installs XLA's CUDA compiler, where it has wheels for the machine",
+)
+@pytest.mark.parametrize(
+    ("algorithm", "spec", "launches", "waits"),
+    [
+        ("gomea", "trap:n=50", 0, 0),
+        ("cgomea-p3", "trap:n=50", 0, 0),
+        ("ils", "spin-glass:n=100", 0, 0),
+        ("anneal-lanes", "spin-glass:n=100", 0, 0),
+    ],
+)
+def test_launches_and_waits_of_a_step_do_not_grow(algorithm, spec, launches, waits):
+    paths = os.pathsep.join(map(str, (ROOT, ROOT / "scripts", COMPILER)))
+    done = subprocess.run(
+        [sys.executable, "-m", "benchmarks.gpu.counts", algorithm, spec],
+        env=os.environ | {"PYTHONPATH": paths, "JAX_PLATFORMS": "cpu"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr[-2000:]
+    counts = json.loads(done.stdout)
+    assert 0 < counts["waits"] <= waits
+    assert launches / 2 < counts["launches"] <= SLACK * launches
