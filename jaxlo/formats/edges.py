@@ -84,7 +84,7 @@ def read_edges(source: Source, repeats: str | None = None) -> Instances:
     _check_labels(source, firsts, names)
     _refuse_lookalikes(source, sheet, names)
     if not source.is_format_named and not has_attributes:
-        _refuse_other_data(source, table, firsts, numbers)
+        _refuse_other_data(source, table, firsts, numbers, sheet.delimiter == " ")
     nodes, genes = _nodes(source, firsts, names)
     ends = genes[numbers].reshape(-1, 2)
     warn_of_loops(source, table.line, ends, "qubo")
@@ -154,11 +154,13 @@ def _refuse_lookalikes(source: Source, sheet: Spreadsheet, names: list[str]) -> 
             raise source.error(line, "this could be a comment or data; put its label in quotes")
 
 
-def _refuse_other_data(source: Source, table: Table, labels: Cells, ends: np.ndarray) -> None:
+def _refuse_other_data(
+    source: Source, table: Table, labels: Cells, ends: np.ndarray, is_spaced: bool
+) -> None:
     """Lines of DIMACS without their header, and points or amounts. `ends` [2 m] are `labels`."""
     advice = "name the format edges with --format"
     meaning = {"c": "comments", "e": "edges under a lost line 'p edge n m'"}.get(labels.text(0))
-    if meaning and len(table) > 1 and not ends[::2].any():
+    if meaning and is_spaced and len(table) > 1 and not ends[::2].any():
         cause = f"these lines could be DIMACS {meaning}; if {labels.text(0)} is a node, {advice}"
         raise source.error(table.line(0), cause)
     values, are_odd = labels[:1000].plain_numbers()

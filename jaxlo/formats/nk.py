@@ -27,10 +27,11 @@ def claim_nk(outline: Outline) -> Claim | None:
     if k != "1" or f'\n"{pattern}"' in outline.source.text:
         return Claim(Sure.DISTINCT, "a sum of tables")
     is_table = len(head) > 3 and {pattern, head[3].cells[0]} == {"0", "1"}
-    is_counted = head[0].cells[1] == str((len(outline.source.data) - 1) // 3)
+    is_counted = head[0].cells[1] == str((len(outline.source.data) - 1) // 3) or max(widths) > 2
     if not (is_table and is_counted):
         return Claim(Sure.FLAWED, "a sum of tables")
-    return Claim(Sure.LIKELY if outline.is_graph else Sure.DISTINCT, "a sum of tables")
+    is_doubtful = set(widths) == {2} and outline.is_graph
+    return Claim(Sure.LIKELY if is_doubtful else Sure.DISTINCT, "a sum of tables")
 
 
 def read_nk(source: Source) -> Problem:

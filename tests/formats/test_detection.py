@@ -167,6 +167,8 @@ def test_two_readings_are_refused_and_each_named_format_reads_one(load, name, te
         ("x", "3 1 0\n2 -1 0\n", "wcnf"),
         ("x", "1 2 3 0\n-1 2 0\n", "cnf"),
         ("x", "1 0\n-2 0\n3 0\n", "cnf"),
+        ("x", "7 2\n1 1\n0 4\n1 4\n2 6 3\n00 8\n01 8\n10 3\n11 5\n", "nk"),
+        ("x", "from;to\ne;ann\ne;di\n", "edges"),
         ("x.cnf", "1 2 3 0\n1 -2 0\n", "cnf"),
         ("x.qubo", "-1 2 0\n0 -1 2\n0 0 -1\n", "matrix"),
     ],
