@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlo.algorithms.anneal import Anneal
@@ -16,7 +17,9 @@ from jaxlo.algorithms.portfolio import Member, Portfolio, State, probes_per_mixi
 from jaxlo.algorithms.pyramid import grown_pyramid
 from jaxlo.algorithms.surrogate import Surrogate
 from jaxlo.ledger import Ledger
+from jaxlo.operators.start import given_starts
 from jaxlo.problems.base import Problem
+from jaxlo.problems.knapsack import Knapsack
 from jaxlo.problems.quadratic import Quadratic
 
 CGOMEA_P3 = GOMEA(
@@ -59,6 +62,9 @@ class Auto(Algorithm):
         initial: Array | None = None,
         capacity: Capacity | None = None,
     ) -> State:
+        if isinstance(problem, Knapsack):
+            starts = given_starts(problem, initial), problem.greedy_packing()[None]
+            initial = jnp.concatenate(starts)
         return portfolio_for(problem).init(problem, key, ledger, initial, capacity)
 
     def step(self, problem: Problem, state: State) -> State:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxlo import bits, loops
@@ -41,6 +41,27 @@ class Knapsack(Problem):
 
     def feasible_start(self) -> np.ndarray | None:
         return None if self.penalised else np.zeros(self.size, np.uint8)
+
+    def greedy_packing(self) -> Array:
+        """uint8 [n]: the items with the most profit for their weight, as far as they fit."""
+        rates = self.profits.astype(jnp.float64) / jnp.maximum(self.weights, 0.5)
+        ranks = lax.bitcast_convert_type(rates, jnp.int64)  # in the same order
+
+        def refine(turn: Array, level: Array) -> Array:
+            """Bit by bit, the highest level at which the items from it on weigh too much."""
+            higher = level | (jnp.int64(1) << (62 - turn).astype(jnp.int64))
+            is_heavy = jnp.sum(jnp.where(ranks >= higher, self.weights, 0)) > self.capacity
+            return jnp.where(is_heavy, higher, level)
+
+        level = loops.repeat(63, refine, jnp.int64(0))
+
+        def add_if_level(item: Array, tracker: Tracker) -> Tracker:
+            fits = tracker.cache.weight + load(self.weights, item) <= self.capacity
+            taken = (load(tracker.solution, item) != 0) | (fits & (load(ranks, item) == level))
+            return self.assign(tracker, item, taken.astype(jnp.uint8))
+
+        above = self.track((ranks > level).astype(jnp.uint8))
+        return loops.for_range(0, self.size, add_if_level, above).solution
 
     def score(self, solution: Array) -> Array:
         return self.tracked_score(self.track(solution))

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -85,3 +86,15 @@ def test_published_optima_are_reached(name, value):
     result = jaxlo.solve(problem, max_evaluations=10**7)
     assert result.best_value[0] == problem.optimum == pytest.approx(value, abs=1e-4)
     assert result.feasible[0]
+
+
+def test_greedy_packing_takes_the_best_rates_until_one_does_not_fit(x64):
+    random, pack = np.random.default_rng(0), jax.jit(lambda problem: problem.greedy_packing())
+    for capacity in (0, 40, 700, 10**6):
+        profits, weights = random.integers(1, 10**6, 30), np.arange(30) * 3
+        order = np.argsort(-profits / np.maximum(weights, 0.5))
+        expected = np.zeros(30)
+        expected[order] = np.cumsum(weights[order]) <= capacity
+        assert (pack(jaxlo.problems.knapsack(profits, weights, capacity)) == expected).all()
+    alike = jaxlo.problems.knapsack([5] * 30, [2] * 30, 21)
+    assert pack(alike).tolist() == [1] * 10 + [0] * 20
