@@ -65,9 +65,6 @@ class Staffing:
         )
         usable = self._usable_bytes(layout)
         width = min(self._most, memory.runs_that_fit(layout, usable))
-        if self._is_batched:  # batches of one size, so that the last is not mostly idle
-            each = math.ceil(job.runs / len(self._devices))
-            width = math.ceil(each / math.ceil(each / width))
         layout = dataclasses.replace(layout, lanes=width if self._is_batched else None)
         places = self._devices * (1 if self._is_batched else width)
         try:
