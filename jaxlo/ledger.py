@@ -205,7 +205,9 @@ class Ledger(NamedTuple):
             numbers, columns = loops.running_sum(is_best), jnp.tile(lanes, at_once)
             places, trail = jnp.where(is_best, ledger.improvements + numbers - 1, -1), ledger.trail
             if trail is not None:
-                trail = loops.scatter(trail, places, jax.vmap(genome_at)(rows, columns))
+                solutions = problem.unpack(jax.vmap(genome_at)(rows, columns))
+                width = bits.widest(problem.size, trail.shape[1])
+                trail = loops.scatter(trail, places, bits.pack(solutions, width))
             last = jnp.sum(numbers < numbers[-1], dtype=jnp.int32)
             genome = genome_at(loops.load(rows, last), loops.load(columns, last))
             return ledger.keep(problem.unpack(genome), loops.load(lines, last, 1))._replace(

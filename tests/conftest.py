@@ -1,7 +1,12 @@
 import os
 import signal
+from importlib.metadata import version
 
-os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
+# The tests' own small programs compile in the quickest way. jaxlo's have options of their own.
+os.environ["XLA_FLAGS"] = (
+    "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+)
 os.environ["JAXLO_CACHE"] = "off"  # a test that wants a cache names a folder of its own
 
 import jax

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxlo import loops
+from jaxlo import loops, xla
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -40,11 +40,18 @@ def outcome(result, runs=slice(None)):
     return [repr(getattr(result, field)[runs].tolist()) for field in fields], histories
 
 
+def quickly_run(function, *arguments):
+    options = xla.compiler_options(jax.devices()[0], False)
+    return jax.jit(function).lower(*arguments).compile(options)(*arguments)
+
+
 def in_both_forms(function, *arguments):
     """The results of one run's function for each row of the arguments, equal in both forms."""
     with jax.enable_x64(True):
-        narrow = jax.jit(lambda *rows: jax.lax.map(lambda row: function(*row), rows))(*arguments)
-        wide = jax.jit(loops.lockstep(function))(*arguments)
+        narrow = quickly_run(
+            lambda *rows: jax.lax.map(lambda row: function(*row), rows), *arguments
+        )
+        wide = quickly_run(loops.lockstep(function), *arguments)
     narrow, wide = jax.device_get((narrow, wide))
     jax.tree.map(np.testing.assert_array_equal, wide, narrow)
     return narrow

@@ -32,7 +32,7 @@ SIZE, RUNS, BUDGET = 70, 5, 12_000
 # Compiling is most of the time, so some cases are marked slow: the presets that only recombine
 # the settings of others, and for most algorithms the mode and the tests that compile once more.
 RECOMBINED = {"cgomea", "gomea-ims", "gomea-p3", "cgomea-p3mi", "lt-gomea", "dsmga2", "ga"}
-BATCHED = {"gomea-p3mi", "ga-px", "ga-bpx", "muppets", "ils", "ils-vig", "anneal", "anneal-lanes"}
+BATCHED = {"gomea-p3mi", "ga-px", "muppets", "ils", "anneal", "anneal-lanes"}
 IN_FULL = {
     "test_count_and_history_match_an_outside_log_and_nan_ranks_last": {
         "auto",

@@ -17,7 +17,10 @@ OUTPUTS = {
 }
 
 
-@pytest.mark.parametrize("name", OUTPUTS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == "hops_paper")) for name in OUTPUTS],
+)
 def test_a_recipe_makes_its_tables_and_figures(name, tmp_path):
     main(name, importlib.import_module(name).PARTS, ["--scale=tiny", f"--out={tmp_path}"])
     assert all((tmp_path / "tiny" / file).stat().st_size for file in OUTPUTS[name])

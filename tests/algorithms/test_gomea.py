@@ -62,7 +62,7 @@ def test_one_gene_is_enough():
 
 class Cramped(GOMEA):
     def capacity(self, problem):
-        return (4, 3) if self.scheme == "p3mi" else (6, 1)
+        return (12, 3) if self.scheme == "p3mi" else (14, 1)
 
     def grown(self, capacity, full):
         return 200, 1 if self.scheme == "ims" else 40
@@ -109,11 +109,11 @@ def test_pyramid_holds_each_solution_once_with_its_counts(x64):
     for level, size in enumerate(state.pools.sizes[2:]):
         members = np.arange(size)
         levels.append(solutions[state.pools.pages[2 + level, members // 64] * 64 + members % 64])
-        if counted := state.model.counted[level]:
+        if counted := 64 * state.model.counted[level]:
             np.testing.assert_array_equal(
                 state.model.counts[level], levels[-1][:counted].T @ levels[-1][:counted]
             )
-    assert len(levels[0]) > 64 and len(levels[2]) > 0
+    assert state.model.counted[0] > 0 and len(levels[2]) > 0
     assert len(np.unique(np.concatenate(levels), axis=0)) == sum(map(len, levels))
 
 

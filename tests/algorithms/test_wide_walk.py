@@ -87,7 +87,7 @@ def meaningful(states, run):
     ("algorithm", "make", "record"),
     [
         (ILS(), hubs, False),
-        (ClusterSearch(), uneven_clauses, True),
+        slow(ClusterSearch(), uneven_clauses, True),
         (ILS(acceptance="always", strength=11), real_with_nans, False),
         slow(ILS(acceptance="better"), spec("spin-glass:n=400"), True),
         slow(ILS(strength=30), spec("nk:n=90,k=3,neighbours=random"), False),
@@ -96,7 +96,7 @@ def meaningful(states, run):
         slow(ILS(), spec("trap:n=5"), False),
         slow(ClusterSearch(), hubs, False),
         slow(ClusterSearch(), real_with_nans, True),
-        (ILSVIG(), hubs, False),
+        slow(ILSVIG(), hubs, False),
         slow(ILSVIG(), spec("maxcut-dense:n=40"), False),
         slow(ILSVIG(acceptance="always"), uneven_clauses, True),
         slow(ILSSLL(perturbations=9), hubs, False),

@@ -403,7 +403,7 @@ def test_namesakes_get_labels_of_their_own(tmp_path):
 def test_the_name_of_a_cell_does_not_depend_on_jaxlos_own_code(monkeypatch):
     plan = SMALL | {"algorithms": [{"name": ILS(strength=2)}], "problems": [{"spec": "onemax:n=8"}]}
     ((before, _),) = planned(plan)
-    monkeypatch.setattr(ILS, "perturb", lambda *_: None)
+    monkeypatch.setattr(ILS, "kick", lambda *_: None)
     ((after, _),) = planned(plan)
     ((other, _),) = planned(plan | {"algorithms": [{"name": ILS(strength=1)}]})
     assert before.name == after.name != other.name

@@ -108,9 +108,9 @@ def test_filtering_drops_the_parts_of_inseparable_blocks():
 
 def test_ties_favour_no_pair_of_genes():
     ties = -np.eye(6, dtype=np.int32)
-    trees, families = jax.vmap(model, (None, 0))(ties, np.arange(3000))
-    first = np.asarray(families.order)[:, 6] - 6  # the merge that is mixed first
-    pairs = Counter(map(frozenset, np.asarray(trees.children)[np.arange(3000), first].tolist()))
+    trees, _ = jax.vmap(model, (None, 0))(ties, np.arange(3000))
+    merges = np.asarray(trees.children).reshape(-1, 2)
+    pairs = Counter(map(frozenset, merges[merges.max(axis=1) < 6].tolist()))
     assert len(pairs) == 15
     assert chisquare(list(pairs.values())).pvalue > 0.001
 

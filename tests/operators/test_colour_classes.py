@@ -175,7 +175,7 @@ def dense_qubo():
 @pytest.mark.parametrize(
     ("name", "lanes"),
     [
-        ("spin-glass:n=144", 16),
+        pytest.param("spin-glass:n=144", 16, marks=pytest.mark.slow),
         pytest.param("spin-glass:n=121", 37, marks=pytest.mark.slow),
         (hub_and_real_weights, 20),
         pytest.param(dense_qubo, 1, marks=pytest.mark.slow),

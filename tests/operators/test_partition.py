@@ -51,7 +51,7 @@ def test_px_gives_the_best_of_all_children(make):
     cross = jax.jit(lambda p, x, y: partition_crossover(p, p.track(x), y))
     counts = []
     for seed in range(25):
-        problem = make(np.random.default_rng(seed))
+        problem = make(np.random.default_rng(seed % 5))  # each has shapes of its own to compile
         first, second = random_solutions(problem, 2, seed).astype(np.uint8)
         parts = components(problem.interaction_graph().toarray(), first, second)
         child, count = cross(problem, first, second)

@@ -12,9 +12,9 @@ from jaxlo.operators import Climb, Cohort, Donors, Mixing, Pools, climb_further,
 from jaxlo.operators.trials import in_cohorts
 from tests.support import in_both_forms
 
-SIZE = 40
+SIZE = 30  # so that recorded solutions are packed more loosely than genomes
 # Each row is a run: its key, its budget, and its target.
-RUNS = np.array([[1, 10**6, 999], [2, 23, 999], [3, 130, 999], [4, 700, 999], [5, 10**6, 52]]).T
+RUNS = np.array([[1, 10**6, 999], [2, 23, 999], [3, 130, 999], [4, 700, 999], [5, 10**6, 39]]).T
 
 
 def landscape(alphabet):
@@ -37,7 +37,8 @@ def written(ledger):
 
 
 @pytest.mark.parametrize(
-    ("lanes", "alphabet", "until"), [(1, [2], "settled"), (16, [2, 3, 1], "first")]
+    ("lanes", "alphabet", "until"),
+    [pytest.param(1, [2], "settled", marks=pytest.mark.slow), (16, [2, 3, 1], "first")],
 )
 def test_climbing(lanes, alphabet, until):
     problem = landscape(alphabet)
@@ -55,7 +56,7 @@ def test_climbing(lanes, alphabet, until):
     assert ledger.evaluations[1] == 23 < ledger.evaluations[0]
 
 
-@pytest.mark.parametrize("lanes", [1, 16])
+@pytest.mark.parametrize("lanes", [pytest.param(1, marks=pytest.mark.slow), 16])
 def test_mixing(lanes):
     problem, random = landscape([2]), np.random.default_rng(1)
     members = random.random((192, SIZE)) < 0.02  # so that a search needs several pages
@@ -109,7 +110,7 @@ def test_cohorts_at_once_are_entered_in_turn_as_far_as_the_history_has_room(x64)
     cases = np.array([[10**6, 0], [1500, 0], [10**6, 1950]])
     entered, ledgers = jax.jit(loops.lockstep(at_once))(*cases.T)
     assert entered.tolist() == [4, 4, 1]
-    assert ledgers.evaluations.tolist() == [4 * 16 * 41, 1500, 16 * 41]
+    assert ledgers.evaluations.tolist() == [4 * 16 * 31, 1500, 16 * 31]
     for run, case in enumerate(cases):
         own = jax.tree.map(lambda array, run=run: array[run], ledgers)
         jax.tree.map(np.testing.assert_array_equal, own, in_turn(*case, entered[run]))

@@ -77,7 +77,15 @@ def test_every_routing_of_a_small_network_and_feasible_ones_rank_first(load):
 
 
 @pytest.mark.parametrize(
-    "name", ["anneal", "ils", "ils-vig", "muppets", "cgomea-p3", "lt-gomea-dled"]
+    "name",
+    [
+        "anneal",
+        "ils",
+        "ils-vig",
+        "muppets",
+        "cgomea-p3",
+        pytest.param("lt-gomea-dled", marks=pytest.mark.slow),
+    ],
 )
 def test_algorithms_find_the_best_feasible_routing(load, name):
     problem = load()

@@ -121,7 +121,7 @@ def test_beside_a_cache_of_jaxs_own(folder, tmp_path):
 def test_jaxlos_code_names_a_program_only_while_it_is_what_runs(monkeypatch):
     assert setting.own_source()
     with monkeypatch.context() as patch:
-        patch.setattr(ILS, "perturb", lambda *_: None)
+        patch.setattr(ILS, "kick", lambda *_: None)
         assert setting.own_source() is None
     monkeypatch.setattr(jaxlo, "_IMPORTED_AT", 0)
     assert setting.own_source() is None

@@ -22,17 +22,17 @@ SLACK = 1.03 if jax.__version__.startswith("0.10.") else 1.25
 @pytest.mark.parametrize(
     ("algorithm", "spec", "launches", "waits"),
     [
-        ("gomea", "trap:n=50", 0, 0),
-        ("cgomea-p3", "trap:n=50", 0, 0),
-        ("ils", "spin-glass:n=100", 0, 0),
-        ("anneal-lanes", "spin-glass:n=100", 0, 0),
+        ("gomea", "trap:n=50", 1314, 54),
+        ("cgomea-p3", "trap:n=50", 619, 40),
+        ("ils", "spin-glass:n=100", 398, 10),
+        ("anneal-lanes", "spin-glass:n=100", 530, 47),
     ],
 )
 def test_launches_and_waits_of_a_step_do_not_grow(algorithm, spec, launches, waits):
     paths = os.pathsep.join(map(str, (ROOT, ROOT / "scripts", COMPILER)))
     done = subprocess.run(
         [sys.executable, "-m", "benchmarks.gpu.counts", algorithm, spec],
-        env=os.environ | {"PYTHONPATH": paths, "JAX_PLATFORMS": "cpu"},
+        env=os.environ | {"PYTHONPATH": paths, "JAX_PLATFORMS": "cpu", "XLA_FLAGS": ""},
         capture_output=True,
         text=True,
     )

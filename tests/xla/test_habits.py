@@ -48,7 +48,7 @@ def compiled_text(name, spec, lanes):
     ).as_text()
 
 
-@pytest.mark.parametrize("lanes", [None, 2])
+@pytest.mark.parametrize("lanes", [None, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["gomea-ims", "cgomea-p3"])
 def test_gomea_moves_no_matrix_or_pool_in_a_loop(name, lanes):
     text = compiled_text(name, "maxcut-torus:n=144", lanes)
@@ -108,7 +108,11 @@ def test_a_whole_solve_compiles_once_and_reaches_the_best_cut():
 
 @pytest.mark.tuned
 @pytest.mark.parametrize(
-    ("name", "spec"), [("cgomea-p3mi", "spin-glass:n=144"), ("ils", "spin-glass:n=2500")]
+    ("name", "spec"),
+    [
+        pytest.param("cgomea-p3mi", "spin-glass:n=144", marks=pytest.mark.slow),
+        ("ils", "spin-glass:n=2500"),
+    ],
 )
 def test_optimised_code_agrees_between_modes(name, spec):
     """Large enough for vector instructions, and for buffers that are written in place."""
