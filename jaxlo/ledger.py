@@ -129,10 +129,12 @@ class Ledger(NamedTuple):
 
     def afford(self, wanted: Array) -> Array:
         """bool [lanes]: as many of the wanted lanes as may be evaluated, from the first on."""
-        earlier = bits.lane_bits(wanted) & bits.lowest_bits(
-            jnp.arange(len(wanted), dtype=jnp.int32)
-        )
-        return wanted & (bits.popcount(earlier) < self.budget - self.evaluations)
+        lanes, word = jnp.arange(len(wanted), dtype=jnp.int32), bits.lane_bits(wanted)
+        left = self.budget - self.evaluations
+        if loops.in_lockstep() or len(wanted) == 1:
+            return wanted & (bits.popcount(word & bits.lowest_bits(lanes)) < left)
+        end = read_now(lambda: bits.nth_set(word, jnp.clip(left, 0, bits.WORD)))
+        return wanted & ((lanes < end) | (left >= bits.WORD))
 
     def count_lanes(
         self, problem: Problem, genomes: Array, scores: Array, asked: Array

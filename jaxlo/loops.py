@@ -26,7 +26,7 @@ Index = Array | int
 LANES = "lanes"
 _BUSY_GENES = 2**22  # of all the candidates in one operation: enough to outweigh its launch
 _LEAST_BREADTH, _MOST_BREADTH = 16, 256
-_SUMMED_AT_ONCE = 512
+_SUMMED_AT_ONCE, _SUMMED_BY_ONE_RUN = 512, 16
 
 
 class _Trace(threading.local):
@@ -143,7 +143,7 @@ def repeat(count: int, body: Callable[[Array, T], T], carry: T) -> T:
 
 
 def while_any(condition: Callable[[Array, T], Array], body: Callable[[Array, T], T], carry: T) -> T:
-    """In lockstep, run `body(i, carry)` in all runs while `condition(i, carry)` holds in any.
+    """Run `body(i, carry)` while `condition(i, carry)` holds: in lockstep, in any of the runs.
 
     It spares `while_loop`'s masking, for a body that does no harm to a run that has finished.
     """
@@ -263,6 +263,13 @@ def load(buffer: Array | np.ndarray, *index: Index) -> Array:
     return lax.reshape(piece, rest)
 
 
+def load_run(buffer: Array, index: tuple[Index, ...], length: int) -> Array:
+    """[length]: the entries along the last axis from `index` on."""
+    sizes = (1,) * (buffer.ndim - 1) + (length,)
+    piece = lax.dynamic_slice(buffer, _corner(buffer, index), sizes, allow_negative_indices=False)
+    return lax.reshape(piece, (length,))
+
+
 def gather(buffer: Array | np.ndarray, indices: Array) -> Array:
     """`buffer[indices]` for an array of indices, without JAX's checks on each of them."""
     unsigned = indices.astype(jnp.uint32)
@@ -294,10 +301,17 @@ def _combine_at(buffer: Array, indices: Array, values: Array, how: str) -> Array
 
 
 def scatter(buffer: Array, indices: Array, values: Any) -> Array:
-    """The buffer with row i of `values` at `indices[i]`, in place. For lockstep only.
+    """The buffer with row i of `values` at `indices[i]`, in place.
 
     The indices must differ, except for those out of range, such as -1, whose rows are dropped.
     """
+    if not in_lockstep():
+
+        def put(i: Array, buffer: Array) -> Array:
+            place = load(indices, i).astype(jnp.uint32)
+            return when(place < len(buffer), lambda b: store(b, place, load(values, i)), buffer)
+
+        return for_range(0, len(indices), put, buffer)
     places = jnp.where(active(), indices.astype(jnp.uint32), len(buffer))
     values = jnp.asarray(values, buffer.dtype)
     written = buffer.at[places].set(values, mode="drop", wrap_negative_indices=False)
@@ -310,7 +324,13 @@ def roots(parents: Array) -> Array:
 
 
 def running_sum(values: Array) -> Array:
-    """int32 [m]: the sums of the first 1, 2, ... values. For lockstep."""
+    """int32 [m]: the sums of the first 1, 2, ... values."""
+    if not in_lockstep() and len(values) > _SUMMED_BY_ONE_RUN:
+
+        def add(i: Array, sums: Array) -> Array:
+            return store(sums, i, load(sums, i) + load(sums, i - 1))
+
+        return for_range(1, len(values), add, values.astype(jnp.int32))
     if len(values) > _SUMMED_AT_ONCE:
         return jnp.cumsum(values, dtype=jnp.int32)
     places = jnp.arange(len(values), dtype=jnp.int32)  # one kernel, where a scan takes several
@@ -342,9 +362,9 @@ def store_rows(buffer: Array, first: Index, rows: Array) -> Array:
     return _write(buffer, rows, (first,))
 
 
-def store_column(matrix: Array, column: Index, values: Array) -> Array:
-    """`matrix` [rows, columns] with `values` [rows] in one column, written in place."""
-    return _write(matrix, values[:, None], (0, column))
+def store_tile(matrix: Array, corner: tuple[Index, Index], tile: Array) -> Array:
+    """`matrix` with a smaller one at a corner, written in place."""
+    return _write(matrix, tile, corner)
 
 
 def _write(buffer: Array, piece: Array, index: tuple[Index, ...]) -> Array:
@@ -373,7 +393,7 @@ def _corner(buffer: Array | np.ndarray, index: tuple[Index, ...]) -> list[Array]
 
 
 def _any_lane(condition: Array) -> Array:
-    return lax.pmax(condition, _trace.axes)
+    return lax.pmax(condition, _trace.axes) if in_lockstep() else condition
 
 
 @contextmanager

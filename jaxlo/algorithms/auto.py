@@ -1,13 +1,14 @@
 """`auto`: the methods that suit what a problem offers, and their shares. docs/auto.md says why."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlo.algorithms.anneal import Anneal
-from jaxlo.algorithms.base import Algorithm, Capacity
+from jaxlo.algorithms.base import Capacity, Phased
 from jaxlo.algorithms.blocks import BlockSearch
 from jaxlo.algorithms.gomea import GOMEA
 from jaxlo.algorithms.ils import ILS
@@ -29,6 +30,7 @@ MANY_VALUES = 16  # no affordable population shows which of more values go toget
 _MOST_MIXED_GENES = 4096  # a pyramid's pair counts take 2 GB here
 _LOCAL_SEARCHES = (Member(Anneal(recombine=True)), Member(ClusterSearch()))
 _BLOCK_PRICE = 4
+_FIRST_PASSES = 12  # over the genes; what is solved by then needs no further method compiled
 _CLUSTER_PRICE = 2048  # in tries by the lanes: about a twentieth of the time
 _FIRST_CLUSTER_SWEEPS = 8  # so that a small budget gives a good solution too
 
@@ -45,13 +47,14 @@ def portfolio_for(problem: Problem) -> Portfolio:
         return Portfolio((Member(CGOMEA_P3, probes_per_mixing(problem)),) * mixes + _LOCAL_SEARCHES)
     members = [Member(CGOMEA_P3 if is_small else ILS())]
     if problem.binary:
-        members.append(Member(BlockSearch(), _BLOCK_PRICE, 2 * problem.size))
-        members.append(Member(Surrogate(Portfolio(_LOCAL_SEARCHES))))
+        wait = _FIRST_PASSES * problem.size
+        members.append(Member(BlockSearch(), _BLOCK_PRICE, wait))
+        members.append(Member(Surrogate(Portfolio(_LOCAL_SEARCHES)), head_start=wait))
     return Portfolio(tuple(members), forgiving=True)
 
 
 @dataclasses.dataclass(frozen=True)
-class Auto(Algorithm):
+class Auto(Phased):
     """The best that jaxlo has for a problem. It has no settings, and may change with a release."""
 
     def init(
@@ -67,8 +70,14 @@ class Auto(Algorithm):
             initial = jnp.concatenate(starts)
         return portfolio_for(problem).init(problem, key, ledger, initial, capacity)
 
-    def step(self, problem: Problem, state: State) -> State:
-        return state.portfolio.step(problem, state)
+    def phases(self, problem: Problem) -> list[Callable[[State], State]]:
+        return portfolio_for(problem).phases(problem)
+
+    def phase(self, problem: Problem, state: State) -> Array:
+        return state.portfolio.phase(problem, state)
+
+    def changing(self, problem: Problem, state: State, phase: int) -> State:
+        return state.portfolio.changing(problem, state, phase)
 
     def longest_step(self, problem: Problem) -> int:
         return portfolio_for(problem).longest_step(problem)

@@ -1,11 +1,14 @@
 """What the engine asks of an algorithm."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlo import loops
 from jaxlo.errors import InputError, switch, whole_number
 from jaxlo.ledger import Ledger
 from jaxlo.problems.base import Problem
@@ -79,6 +82,35 @@ class Algorithm(ABC):
     def statistics(self, state: Any) -> dict[str, Array]:
         """Scalars about a run, for `Result.statistics`."""
         return {}
+
+
+class Phased(Algorithm):
+    """Its steps are of several kinds. `solve` compiles each on its own, when it is first due."""
+
+    @abstractmethod
+    def phases(self, problem: Problem) -> list[Callable[[Any], Any]]:
+        """A step of each kind. A run starts with the first."""
+
+    @abstractmethod
+    def phase(self, problem: Problem, state: Any) -> Array:
+        """int32 []: which is due."""
+
+    def changing(self, problem: Problem, state: Any, phase: int) -> Any:
+        """The state with None for the parts that this phase leaves as they are."""
+        return state
+
+    def step(self, problem: Problem, state: Any) -> Any:
+        phases = self.phases(problem)
+        if len(phases) == 1:
+            return phases[0](state)
+        return loops.one_of(self.phase(problem, state), phases, state)
+
+
+def completed(part: Any, whole: Any) -> Any:
+    """A state that has None in some places, with those parts from another."""
+    return jax.tree.map(
+        lambda a, b: b if a is None else a, part, whole, is_leaf=lambda a: a is None
+    )
 
 
 def blocks_for(needed: int) -> int:

@@ -174,8 +174,7 @@ class GOMEA(Algorithm):
         return grown_pyramid(capacity, full)
 
     def essentials(self, state: Any) -> State:
-        model = state.model._replace(counts=None)
-        return state._replace(pools=state.pools.essentials(), model=model)
+        return state._replace(pools=state.pools.essentials(), model=state.model.essentials())
 
     def scratch_bytes(self, problem: Problem) -> int:
         return self._modelling.scratch_bytes(problem)

@@ -1,7 +1,7 @@
 """From a pool of donors to a family of subsets: the paper's learnModel and learnDependencies."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,7 @@ from jax import Array
 from jaxlo import bits, loops, rng
 from jaxlo.errors import InputError
 from jaxlo.ledger import Ledger
-from jaxlo.linkage import similarity
+from jaxlo.linkage import similarity, tiles
 from jaxlo.linkage.dled import Survey
 from jaxlo.linkage.family import (
     Family,
@@ -18,7 +18,8 @@ from jaxlo.linkage.family import (
     tree_family,
     univariate_family,
 )
-from jaxlo.linkage.tree import MOST_GENES, linkage_tree
+from jaxlo.linkage.tree import MOST_GENES, cluster
+from jaxlo.linkage.twins import Twins
 from jaxlo.loops import load, store
 from jaxlo.operators import selection
 from jaxlo.operators.pools import Pools
@@ -43,8 +44,14 @@ class Model(NamedTuple):
     family: Family
     counts: Array  # int32 [levels, n, n]: rows with both genes 1; empty unless learned and binary
     counted: Array  # int32 [levels]: pages of 64 rows in the counts
+    matrices: tuple[Array, ...]  # int32: room for the similarities, and for CGOM a copy
     survey: Survey | None  # for DLED
     surveyed: Array  # int64 []: the evaluations that DLED has made
+
+    def essentials(self) -> "Model":
+        """With None for the buffers that are written before they are read."""
+        unread: Any = None
+        return self._replace(counts=unread, matrices=(unread,) * len(self.matrices))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +101,9 @@ class Modelling:
         side = size if self.linkage == "tree" and width == 1 else 0
         counts, counted = jnp.zeros((levels, side, side), jnp.int32), jnp.zeros(levels, jnp.int32)
         survey = Survey.empty(problem) if self.linkage == "dled" else None
-        return Model(family, counts, counted, survey, jnp.int64(0))
+        room = tiles.room_for(side) if side else 0
+        matrices = (jnp.zeros((room, room), jnp.int32),) * (1 if self.threshold is None else 2)
+        return Model(family, counts, counted, matrices, survey, jnp.int64(0))
 
     def experiment(
         self, problem: Problem, model: Model, source: Source, ledger: Ledger, key: Array
@@ -146,21 +155,36 @@ class Modelling:
             earlier = jnp.where(page > 0, load(counts, source.counts), 0)
             return store(counts, source.counts, earlier + similarity.pair_counts(columns_at(page)))
 
-        def build(_: Family) -> Family:
-            if problem.gene_bits == 1 and loops.in_lockstep():
-                matrix = similarity.from_columns(columns_at, total, most, self.normalised)
-            elif problem.gene_bits == 1:
-                matrix = similarity.from_pair_counts(
-                    model.counts, source.counts, columns_at(before), total, most, self.normalised
-                )
-            else:
-                matrix = similarity.from_members(
-                    members, total, most, problem.size, problem.largest_alphabet, self.normalised
-                )
-            return self._family(matrix, source.conditional, problem.gene_bits, tree_key)
+        def build(model: Model) -> Model:
+            matrix, twins = similarity.from_pair_counts(
+                model.counts,
+                source.counts,
+                columns_at(before),
+                total,
+                most,
+                measure,
+                model.matrices[0],
+            )
+            copies = [
+                tiles.copied(matrix, m, problem.size, twins.count) for m in model.matrices[1:]
+            ]
+            family, matrices = self._from_classes(
+                (matrix, *copies), twins, source.conditional, 1, tree_key
+            )
+            return model._replace(family=family, matrices=matrices)
 
-        if problem.gene_bits > 1 or loops.in_lockstep():
-            return model._replace(family=build(model.family)), jnp.bool_(True)
+        # With no filter, or with plain MI, the subsets within a class of twins would count.
+        measure = similarity.Measure(self.normalised, self.normalised and self.filtered)
+        if problem.gene_bits > 1:
+            matrix = similarity.from_members(
+                members, total, most, problem.size, problem.largest_alphabet, self.normalised
+            )
+            family = self._family(matrix, source.conditional, problem.gene_bits, tree_key)
+            return model._replace(family=family), jnp.bool_(True)
+        if loops.in_lockstep():
+            matrix, twins = similarity.from_columns(columns_at, total, most, measure)
+            family, _ = self._from_classes((matrix,) * 2, twins, source.conditional, 1, tree_key)
+            return model._replace(family=family), jnp.bool_(True)
         # The last page may still grow, so only those before it are counted for good.
         counted, before = load(model.counted, source.counts), bits.page_count(total) - 1
         last = jnp.minimum(counted + _BLOCKS_COUNTED_PER_STEP, before)
@@ -169,15 +193,23 @@ class Modelling:
             counts=loops.for_range(counted, last, count_page, model.counts),
             counted=store(model.counted, source.counts, last),
         )
-        return model._replace(family=loops.when(complete, build, model.family)), complete
+        return loops.when(complete, build, model), complete
 
     def _family(self, matrix: Array, conditional: Array, width: int, key: Array) -> Family:
-        tree = linkage_tree(matrix, key)
+        matrices = (tiles.widened(matrix, len(matrix)),) * 2
+        return self._from_classes(matrices, Twins.none(len(matrix)), conditional, width, key)[0]
+
+    def _from_classes(
+        self, matrices: tuple[Array, ...], twins: Twins, conditional: Array, width: int, key: Array
+    ) -> tuple[Family, tuple[Array, ...]]:
+        """The tree uses up the first of two equal matrices, and the conditions the second."""
+        tree, nodes, used_up = cluster(matrices[0], twins, key)
         family, threshold = tree_family(tree, self.filtered, width), self.threshold
         if threshold is None:
-            return family
-        return loops.when(
+            return family, (used_up,)
+        family, matrix = loops.when(
             conditional,
-            lambda both: conditioned(both[0], tree, both[1], threshold, width),
-            (family, matrix),
-        )[0]
+            lambda both: conditioned(both[0], tree, both[1], twins, nodes, threshold, width),
+            (family, matrices[1]),
+        )
+        return family, (used_up, matrix)

@@ -105,7 +105,7 @@ class P3(Algorithm):
     def essentials(self, state: Any) -> State:
         return state._replace(
             pools=state.pools.essentials(),
-            model=state.model._replace(counts=None),
+            model=state.model.essentials(),
             families=state.families._replace(masks=None, order=None),
         )
 

@@ -1,7 +1,9 @@
 """Several algorithms that take turns on one ledger, and so share a budget and a best solution."""
 
 import dataclasses
+import functools
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,43 +12,52 @@ import numpy as np
 from jax import Array
 
 from jaxlo import loops, rng
-from jaxlo.algorithms.base import Algorithm, Capacity
+from jaxlo.algorithms.base import Algorithm, Capacity, Phased, completed
 from jaxlo.ledger import Ledger
+from jaxlo.operators.start import first_evaluations, given_starts
 from jaxlo.problems.base import Problem
+
+# A turn goes on until a member is this share of its spending ahead. So turns grow geometrically,
+# and the host seldom has to change programs.
+_LEAD = 4
 
 
 class Volunteer(Algorithm):
     """A member that keeps its own accounts."""
 
     @abstractmethod
-    def wants_turn(self, problem: Problem, state: Any) -> Array:
-        """bool []."""
+    def next_turn(self, problem: Problem, state: Any) -> Array:
+        """int64 []: the run's number of evaluations from which it wants to go on."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Member:
     algorithm: Algorithm
     price: int = 1  # of each of its evaluations
-    first_debt: int = 0
+    head_start: int = 0  # what the others spend before it begins
 
 
 class State(NamedTuple):
     ledger: Ledger
+    key: Array  # uint64 []
     states: tuple[Any, ...]  # the members', without their ledgers
-    debts: Array  # int64 [members]
+    have_begun: Array  # bool [members]
+    spent: Array  # int64 [members]; for a volunteer, its next turn
+    turn: Array  # int32 []
     portfolio: "Portfolio"
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Portfolio(Algorithm):
-    """A volunteer that wants the next step has it, and else the member with the least debt.
+class Portfolio(Phased):
+    """A volunteer that wants the next turn has it, and else the member that has spent least.
 
-    Only the first member's buffers may grow.
+    The first member starts from the initial solutions, and only its buffers may grow. Each other
+    one starts from the best solution when its first turn comes.
     """
 
     members: tuple[Member, ...]
-    forgiving: bool = False  # whether an improvement of the best solution clears its finder's debt
+    forgiving: bool = False  # whether a new best solution clears what its finder has spent
 
     def init(
         self,
@@ -56,35 +67,43 @@ class Portfolio(Algorithm):
         initial: Array | None = None,
         capacity: Capacity | None = None,
     ) -> State:
-        ledger, states = Ledger.open(problem) if ledger is None else ledger, []
+        key, (first, *others) = rng.as_key(key), self.members
+        ledger = Ledger.open(problem) if ledger is None else ledger
+        if others and len(given_starts(problem, initial)) > 1:  # a population takes its time
+            ledger = first_evaluations(problem, ledger, initial, key)
+        own = first.algorithm.init(problem, rng.fold(key, 0), ledger, initial, capacity)
+        shapes = [_begun.eval_shape(member.algorithm, problem, key, ledger) for member in others]
+        states = [own, *jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)]
+        return State(
+            ledger=own.ledger,
+            key=key,
+            states=tuple(state._replace(ledger=None) for state in states),
+            have_begun=jnp.arange(len(states)) == 0,
+            spent=jnp.array([member.head_start for member in self.members], jnp.int64),
+            turn=jnp.int32(0),
+            portfolio=self,
+        )
+
+    def phases(self, problem: Problem) -> list[Callable[[State], State]]:
+        return [
+            functools.partial(self._take_turn, problem, number, phase)
+            for number, phase in self._places(problem)
+        ]
+
+    def phase(self, problem: Problem, state: State) -> Array:
+        due = jnp.int32(0)
         for number, member in enumerate(self.members):
-            state = member.algorithm.init(
-                problem,
-                rng.fold(rng.as_key(key), number),
-                ledger,
-                initial,
-                None if number else capacity,
-            )
-            ledger = state.ledger
-            states.append(state._replace(ledger=None))
-        debts = jnp.array([member.first_debt for member in self.members], jnp.int64)
-        return State(ledger, tuple(states), debts, self)
+            own = jnp.int32(self._places(problem).index((number, 0)))
+            if isinstance(member.algorithm, Phased):
+                inner = member.algorithm.phase(problem, state.states[number])
+                own += inner * state.have_begun[number]
+            due = jnp.where(state.turn == number, own, due)
+        return due
 
-    def step(self, problem: Problem, state: State) -> State:
-        def turn_of(number: int) -> Any:
-            def take_turn(state: State) -> State:
-                own = state.states[number]._replace(ledger=state.ledger)
-                own = self.members[number].algorithm.step(problem, own)
-                states = list(state.states)
-                states[number] = own._replace(ledger=None)
-                return self._charged(state._replace(states=tuple(states)), number, own.ledger)
-
-            return take_turn
-
-        turns = list(map(turn_of, range(len(self.members))))
-        if len(turns) == 1:
-            return turns[0](state)
-        return loops.one_of(self._whose_turn(problem, state), turns, state)
+    def changing(self, problem: Problem, state: State, phase: int) -> State:
+        number = self._places(problem)[phase][0]
+        states = (own if place == number else None for place, own in enumerate(state.states))
+        return state._replace(states=tuple(states))
 
     def longest_step(self, problem: Problem) -> int:
         return max(member.algorithm.longest_step(problem) for member in self.members)
@@ -103,29 +122,76 @@ class Portfolio(Algorithm):
         return self.members[0].algorithm.grown(capacity, full)
 
     def essentials(self, state: State) -> State:
-        pairs = zip(self.members, state.states, strict=True)
-        return state._replace(states=tuple(m.algorithm.essentials(own) for m, own in pairs))
+        first = self.members[0].algorithm.essentials(state.states[0])
+        return state._replace(states=(first, *[None] * (len(self.members) - 1)))
 
     def scratch_bytes(self, problem: Problem) -> int:
-        return sum(member.algorithm.scratch_bytes(problem) for member in self.members)
+        return max(member.algorithm.scratch_bytes(problem) for member in self.members)
 
-    def _whose_turn(self, problem: Problem, state: State) -> Array:
-        choice, least = jnp.int32(0), state.debts[0]
-        for number, member in list(enumerate(self.members))[1:]:
-            debt = state.debts[number]
+    def _places(self, problem: Problem) -> list[tuple[int, int]]:
+        """For each phase: the member, and which of that member's phases it is."""
+        return [
+            (number, phase)
+            for number, member in enumerate(self.members)
+            for phase in range(len(_phases_of(member.algorithm, problem)))
+        ]
+
+    def _take_turn(self, problem: Problem, number: int, phase: int, state: State) -> State:
+        member, before = self.members[number], state.ledger
+        algorithm, own = member.algorithm, state.states[number]._replace(ledger=before)
+        step = _phases_of(algorithm, problem)[phase]
+
+        def begin(old: Any) -> Any:
+            new = _begin(algorithm, problem, rng.fold(state.key, number), old.ledger)
+            return completed(algorithm.essentials(new), old)
+
+        if number and not phase:
+            own = loops.either(state.have_begun[number], step, begin, own)
+        else:
+            own = step(own)
+
+        if isinstance(algorithm, Volunteer):
+            spent = algorithm.next_turn(problem, own)
+        else:
+            spent = state.spent[number] + member.price * (
+                own.ledger.evaluations - before.evaluations
+            )
+            if self.forgiving:
+                spent = jnp.where(own.ledger.best_score > before.best_score, 0, spent)
+        is_own, states = np.arange(len(self.members)) == number, list(state.states)
+        states[number] = own._replace(ledger=None)
+        state = state._replace(
+            ledger=own.ledger,
+            states=tuple(states),
+            have_begun=state.have_begun | is_own,
+            spent=jnp.where(is_own, spent, state.spent),
+        )
+        return state._replace(turn=self._whose_turn(state, number))
+
+    def _whose_turn(self, state: State, last: int) -> Array:
+        choice, least = jnp.int32(0), jnp.int64(0)
+        for number, member in enumerate(self.members):
+            spent = state.spent[number]
+            if number != last:
+                spent += state.have_begun[number] * (spent // _LEAD)
             if isinstance(member.algorithm, Volunteer):
-                own = state.states[number]._replace(ledger=state.ledger)
-                debt = jnp.where(member.algorithm.wants_turn(problem, own), -1, least)
-            choice, least = jnp.where(debt < least, number, choice), jnp.minimum(debt, least)
+                spent = jnp.where(state.ledger.evaluations >= spent, -1, least)
+            choice = jnp.where(spent < least, number, choice)
+            least = jnp.minimum(spent, least) if number else spent
         return choice
 
-    def _charged(self, state: State, number: int, ledger: Ledger) -> State:
-        spent = ledger.evaluations - state.ledger.evaluations
-        debt = state.debts[number] + self.members[number].price * spent
-        if self.forgiving:
-            debt = jnp.where(ledger.best_score > state.ledger.best_score, 0, debt)
-        is_own = np.arange(len(self.members)) == number
-        return state._replace(ledger=ledger, debts=jnp.where(is_own, debt, state.debts))
+
+def _phases_of(algorithm: Algorithm, problem: Problem) -> list[Callable[[Any], Any]]:
+    if isinstance(algorithm, Phased):
+        return algorithm.phases(problem)
+    return [functools.partial(algorithm.step, problem)]
+
+
+def _begin(algorithm: Algorithm, problem: Problem, key: Array, ledger: Ledger) -> Any:
+    return algorithm.init(problem, key, ledger, ledger.best_solution[None], None)
+
+
+_begun = jax.jit(_begin, static_argnums=0)  # for its shapes alone, which JAX then remembers
 
 
 def probes_per_mixing(problem: Problem) -> int:

@@ -5,6 +5,8 @@ evaluated, and if the polynomial was wrong about it, learning goes on.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxlo import bits, loops, rng
-from jaxlo.algorithms.base import Capacity
+from jaxlo.algorithms.base import Capacity, Phased
 from jaxlo.algorithms.portfolio import Portfolio, Volunteer, probes_per_mixing
 from jaxlo.ledger import Ledger
 from jaxlo.linkage.terms import Finding, Reference, longest_search, missing_term, tolerance
@@ -26,6 +28,7 @@ _ALONE, _ALL, _MOST, _HALF, _WITNESS, _PASSED = range(6)
 # What one evaluation for learning costs, in quarters of an evaluation by the other methods, by the
 # longest term so far. Short terms are few and likely to be the whole truth.
 _PRICES = np.array([1, 1, 1, 4, 12, 12, 16, 32, 64])
+_NEVER = 2**62
 _FREE_SWEEPS = 4096  # of the search, after each improvement that it brings
 
 
@@ -48,7 +51,7 @@ class State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Surrogate(Volunteer):
+class Surrogate(Volunteer, Phased):
     search: Portfolio
 
     def init(
@@ -75,23 +78,25 @@ class Surrogate(Volunteer):
             longest=jnp.int32(0),
             has_failed=jnp.bool_(False),
             spent=jnp.int64(0),
-            debt=jnp.int64(8 * problem.size),  # the reference should be a local optimum
+            debt=jnp.int64(0),
             search=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes),
             is_stale=jnp.bool_(True),
             probes=jnp.int64(0),
         )
 
-    def wants_turn(self, problem: Problem, state: State) -> Array:
-        may_learn = state.debt < 4 * (state.ledger.evaluations - state.spent)
+    def next_turn(self, problem: Problem, state: State) -> Array:
         is_offering = ~state.is_stale & (state.test == _WITNESS)
-        may_search = state.probes < _probes_earned(problem, state)
-        return ~state.has_failed & jnp.where(
-            state.test == _PASSED, may_search, may_learn | is_offering
+        to_learn = jnp.where(is_offering, 0, state.debt // 4 + state.spent + 1)
+        to_search = state.probes // probes_per_mixing(problem) + state.spent + 1
+        return jnp.where(
+            state.has_failed, _NEVER, jnp.where(state.test == _PASSED, to_search, to_learn)
         )
 
-    def step(self, problem: Problem, state: State) -> State:
-        tasks = [lambda s: _learn(problem, s), lambda s: self._search(problem, s)]
-        return loops.one_of(state.test == _PASSED, tasks, state)
+    def phases(self, problem: Problem) -> list[Callable[[State], State]]:
+        return [functools.partial(_learn, problem), functools.partial(self._search, problem)]
+
+    def phase(self, problem: Problem, state: State) -> Array:
+        return (state.test == _PASSED).astype(jnp.int32)
 
     def longest_step(self, problem: Problem) -> int:
         return longest_search(problem)

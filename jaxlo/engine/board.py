@@ -6,7 +6,7 @@ import math
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from jaxlo.problems.units import UNSCORED
 
 # Raise this with any change after which some algorithm would go on differently from a stored state,
 # or from its seed. Unfinished runs of other revisions then go on from their best solutions.
-STATE_REVISION = 1
+STATE_REVISION = 2
 
 
 @dataclasses.dataclass
@@ -60,10 +60,12 @@ class Record:
         rows, solutions = report.history, report.solutions
         if len(rows) and rows[-1, 1] != counters.best_score:  # the history has overflowed
             rows[-1] = counters.evaluations, counters.best_score
-        is_gain = rows[:, 1] > self.best_score
-        if is_gain.any():
-            self.history.append(rows[is_gain] + (self.carried_evaluations, 0))
-            self.solutions += [] if solutions is None else [solutions[is_gain]]
+        if self.history:  # a run that has begun again makes old gains anew
+            is_gain = rows[:, 1] > self.best_score
+            rows, solutions = rows[is_gain], None if solutions is None else solutions[is_gain]
+        if len(rows):
+            self.history.append(rows + np.array([self.carried_evaluations, 0]))
+            self.solutions += [] if solutions is None else [solutions]
         self.best_score = counters.best_score
 
 
@@ -88,7 +90,8 @@ class Board:
         self._spent: dict[int, float] = {}  # seconds; while a run goes on, less the clock's time
         self._began = time.perf_counter() - earlier_seconds
         self._compilers = 0
-        self._compiling_since = 0.0
+        self._searchers = 0
+        self._stopped_at: float | None = None
 
     @property
     def waiting(self) -> int:
@@ -117,10 +120,26 @@ class Board:
     def take(self) -> Record | None:
         """The next waiting run, with an equal share of the time that is left."""
         with self.lock:
-            is_closed = self.abandoned or self.error or self.regrouping
-            if is_closed or not self.waiting or self._taken >= self._quota:
-                return None
-            record, now = Record(self._queue.popleft()), self.search_seconds()
+            return self.begin(self._queue.popleft()) if self._is_open() else None
+
+    def reserve(self, most: int) -> list[int]:
+        """Waiting runs, of which enough are left to the other workers. Begin or release them."""
+        with self.lock:
+            count = min(most, self.waiting // (self._slots + 1))
+            is_free = self._is_open() and self._quota == math.inf
+            return [self._queue.popleft() for _ in range(count * is_free)]
+
+    def release(self, runs: list[int]) -> None:
+        with self.lock:
+            self._queue.extendleft(reversed(runs))
+
+    def _is_open(self) -> bool:
+        is_closed = self.abandoned or self.error or self.regrouping
+        return bool(self.waiting) and not is_closed and self._taken < self._quota
+
+    def begin(self, run: int) -> Record:
+        with self.lock:
+            record, now = Record(run), self.search_seconds()
             spent = self._spent.get(record.run, 0.0)
             if self.job.time_limit is not None:
                 waves_left = self._waves - self._taken // self._slots
@@ -160,27 +179,35 @@ class Board:
         return max(now, now.ahead or now, self._known.get(run, now), key=lambda r: r.evaluations)
 
     def search_seconds(self) -> float:
-        """The time so far. The clock stands still while a program is being compiled."""
+        """The time so far. The clock stands still while there is compiling and no search."""
         with self.lock:
-            now = self._compiling_since if self._compilers else time.perf_counter()
-            return now - self._began - self.compile_seconds
+            return (self._stopped_at or time.perf_counter()) - self._began - self.compile_seconds
 
     def wait_for_clock(self) -> None:
-        """No search may go on while the clock stands still."""
+        """No chunk may begin while a program is being compiled."""
         with self.lock:
             self.lock.wait_for(lambda: not self._compilers)
 
+    def compiling(self) -> AbstractContextManager[None]:
+        return self._counting(1, 0)
+
+    def searching(self) -> AbstractContextManager[None]:
+        return self._counting(0, 1)
+
     @contextmanager
-    def compiling(self) -> Iterator[None]:
-        with self.lock:
-            if not self._compilers:
-                self._compiling_since = time.perf_counter()
-            self._compilers += 1
+    def _counting(self, compilers: int, searchers: int) -> Iterator[None]:
+        self._count(compilers, searchers)
         try:
             yield
         finally:
-            with self.lock:
-                self._compilers -= 1
-                if not self._compilers:
-                    self.compile_seconds += time.perf_counter() - self._compiling_since
-                    self.lock.notify_all()
+            self._count(-compilers, -searchers)
+
+    def _count(self, compilers: int, searchers: int) -> None:
+        with self.lock:
+            now = time.perf_counter()
+            self.compile_seconds += now - (self._stopped_at or now)
+            self._compilers += compilers
+            self._searchers += searchers
+            self._stopped_at = now if self._compilers and not self._searchers else None
+            if compilers:
+                self.lock.notify_all()

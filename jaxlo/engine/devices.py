@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 _ROWS_AT_ONCE = 128
+_SMALL_BYTES = 2**16
 
 
 def is_host(device: Any) -> bool:
@@ -28,9 +29,23 @@ def filled(shapes: Any, contents: Any, device: Any) -> Any:
     leaves, structure = jax.tree.flatten(shapes)
     given = [None] * len(leaves) if contents is None else jax.tree.leaves(contents)
     if is_host(device):  # a program takes these several times faster than `device_put` does
-        return jax.tree.unflatten(structure, list(map(padded, given, leaves)))
+        arrays = (
+            # Zeros that take no memory spare the copy half of its page faults.
+            np.broadcast_to(np.zeros((), like.dtype), like.shape)
+            if array is None
+            else padded(array, like)
+            for array, like in zip(given, leaves, strict=True)
+        )
+        return jax.tree.unflatten(structure, arrays)
     with jax.default_device(device):
         return jax.tree.unflatten(structure, _padded_on_device(given, tuple(leaves)))
+
+
+def placed(tree: Any, device: Any) -> Any:
+    """On the host, a program copies a small array faster than `device_put` takes it once."""
+    if not is_host(device):
+        return jax.device_put(tree, device)
+    return jax.tree.map(lambda a: jax.device_put(a, device) if a.nbytes > _SMALL_BYTES else a, tree)
 
 
 def padded(array: np.ndarray | None, like: Any) -> np.ndarray:

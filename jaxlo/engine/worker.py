@@ -1,5 +1,6 @@
 """A thread that takes runs from the board and advances them, one at a time or in lanes."""
 
+import collections
 import contextlib
 import dataclasses
 import math
@@ -26,6 +27,7 @@ from jaxlo.ledger import Stop
 _CHUNK_SECONDS = (0.2, 1.0)
 # Each chunk takes its scratch memory anew from the system, which a longer chunk makes up for.
 _SECONDS_PER_SCRATCH_BYTE = 1e-8
+_ROW_SECONDS = 0.02  # for the runs that one call takes in a row
 _MOST_STEPS = 2**40
 _MOST_IDLE_STEPS = 10_000
 _BUSY_SHARE = 0.85  # below this share of busy lanes, a chunk ends so that waiting runs can start
@@ -50,7 +52,14 @@ class Worker:
         self.alarm, self._initial_shape = Alarm(orders.shape, device), initial.shape
         scratch = len(self._records) * layout.algorithm.scratch_bytes(layout.problem)
         seconds = float(np.clip(scratch * _SECONDS_PER_SCRATCH_BYTE, *_CHUNK_SECONDS))
-        self._pace = Pace(seconds, self._job.time_limit, self.alarm.is_heard)
+        self._paces: dict[int, Pace] = collections.defaultdict(
+            lambda: Pace(seconds, self._job.time_limit, self.alarm.is_heard)
+        )
+        self._programs = {0: self.program}  # by phase
+        self._due = [0] * len(self._records)  # each lane's phase
+        self._waits = [0] * len(self._records)  # chunks since that last ran
+        self._run_seconds = math.inf  # of the latest, if it ended in its first chunk
+        self._population_size = self._job.algorithm.unsized()[1]
         self._idle_steps = 0  # taken by a run that has not evaluated anything
         self._problem: Any = None
         self._initial: Any = None
@@ -88,12 +97,12 @@ class Worker:
             self._set_starts([])
             self._call()
 
-    def _call(self) -> np.ndarray:
+    def _call(self, phase: int = 0) -> np.ndarray:
         """int64 [lanes, fields]: the reports."""
-        self._state, reports = self.program(
+        self._state, reports = self._programs[phase](
             self._problem, self._state, self.alarm.argument, self._initial
         )
-        return np.asarray(reports).reshape(len(self._records), -1)
+        return np.asarray(reports)
 
     def _busy(self) -> list[int]:
         return [lane for lane, record in enumerate(self._records) if record and not record.stop]
@@ -112,6 +121,7 @@ class Worker:
                 if (record := self._board.take()) is None:
                     break
                 self._records[lane], self._runs[lane] = record, record.run
+                self._due[lane] = 0  # if a stored state wants another, its report says so
                 taken.append(lane)
         if not taken:
             return []
@@ -195,34 +205,73 @@ class Worker:
 
     def _advance(self, fresh: list[int]) -> dict[int, Report]:
         """Run one chunk. Gives each busy lane's report."""
-        board, job, busy = self._board, self._job, self._busy()
-        deadline = min(self._record(lane).deadline for lane in busy)
+        board, busy = self._board, self._busy()
+        phase = 0 if fresh else self._most_wanted_phase(busy)
+        if phase not in self._programs:
+            with board.compiling():
+                layout = dataclasses.replace(self._layout, phase=phase)
+                self._programs[phase] = compiled(layout, self._device)
+            board.wait_for_clock()
+        deadline, pace = min(self._record(lane).deadline for lane in busy), self._paces[phase]
         time_left = 0 if board.interrupted else deadline - board.search_seconds()
-        steps = min(self._pace.steps(time_left), 1 if fresh and self._timer.is_due else _MOST_STEPS)
+        steps = min(pace.steps(time_left), 1 if fresh and self._timer.is_due else _MOST_STEPS)
         quorum = int(_BUSY_SHARE * len(self._records)) if board.waiting else 0
         order = Order(live=1, steps=steps, quorum=quorum)
-        orders = self.alarm.orders.reshape(len(self._records), -1)
+        orders, followers = self.alarm.orders, self._followers(time_left) if fresh else []
         orders[:], orders[busy] = 0, order
         for lane in fresh:
-            run, spent = self._runs[lane], self._record(lane).carried_evaluations
-            orders[lane] = order._replace(
-                fresh=1,
-                # A run that is carried over must not draw its old random numbers again.
-                key=rng.run_key(job.seed + (spent << 129), run).astype(np.int64),
-                budget=job.budget - spent,
-                target=job.target(run),
-                population_size=job.algorithm.unsized()[1],
-            )
+            orders[lane] = self._to_begin(order, self._record(lane))
+        for place, run in enumerate(followers, 1):
+            orders[place] = self._to_begin(order, Record(run))
 
-        self.alarm.set(min(time_left, self._pace.seconds))
-        began = time.perf_counter()
-        rows = self._call()
-        seconds = time.perf_counter() - began
-        reports = self._layout.read_reports(rows, busy, self._state.ledger, self._device)
-        self._untried = {}
-        self._pace.note(max(report.counters.steps for report in reports.values()), seconds)
+        self.alarm.set(min(time_left, pace.seconds))
+        began, begun = time.perf_counter(), 0
+        try:
+            with board.searching():
+                rows = self._call(phase)
+            begun = int(rows[1 : 1 + len(followers)].any(axis=1).sum())
+        finally:
+            board.release(followers[begun:])
+        seconds, places = time.perf_counter() - began, [*busy, *range(1, 1 + begun)]
+        reports = self._layout.read_reports(rows, places, self._state.ledger, self._device)
+        self._untried, counters = {}, [report.counters for report in reports.values()]
+        pace.note((sum if begun else max)(own.steps for own in counters), seconds)
+        ended = sum(bool(own.stop) for own in counters) if fresh else 0
+        self._run_seconds = seconds / ended if ended else math.inf
         self._check(list(reports.values()), deadline)
+        for place, run in enumerate(followers[:begun], 1):
+            self._retire({0: reports[0]})
+            self._records[0], self._runs[0], reports[0] = board.begin(run), run, reports.pop(place)
+        for lane, report in reports.items():
+            self._waits[lane] = 0 if report.counters.steps else self._waits[lane] + 1
+            self._due[lane] = report.counters.phase
         return reports
+
+    def _to_begin(self, order: Order, record: Record) -> Order:
+        job, spent = self._job, record.carried_evaluations
+        return order._replace(
+            fresh=1,
+            # A run that is carried over must not draw its old random numbers again.
+            key=rng.run_key(job.seed + (spent << 129), record.run).astype(np.int64),
+            budget=job.budget - spent,
+            target=job.target(record.run),
+            population_size=self._population_size,
+        )
+
+    def _followers(self, time_left: float) -> list[int]:
+        """Waiting runs to go on with in the same call, where runs are short and begin alike."""
+        job, layout = self._job, self._layout
+        differ = len(job.problems) > 1 or len(job.initial) > 1 or job.from_gradient
+        if differ or layout.lanes or job.is_hosted or self._folder or self._origins.parked:
+            return []
+        seconds = max(0, min(_ROW_SECONDS, time_left / 10))
+        return self._board.reserve(min(int(seconds / self._run_seconds), layout.places - 1))
+
+    def _most_wanted_phase(self, busy: list[int]) -> int:
+        votes: collections.Counter[int] = collections.Counter()
+        for lane in busy:
+            votes[self._due[lane]] += 1 + self._waits[lane]
+        return votes.most_common(1)[0][0]
 
     def _check(self, reports: list[Report], deadline: float) -> None:
         """For two slips in a user's own algorithm."""
@@ -286,7 +335,7 @@ class Worker:
         return record
 
     def _put(self, tree: Any) -> Any:
-        return jax.device_put(tree, self._device)
+        return devices.placed(tree, self._device)
 
 
 def _stack(trees: list[Any]) -> Any:

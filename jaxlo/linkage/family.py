@@ -3,19 +3,22 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlo import bits, loops, rng
+from jaxlo.linkage import tiles
 from jaxlo.linkage.similarity import ONE, OWN
 from jaxlo.linkage.sorting import stable_order
 from jaxlo.linkage.tree import Tree, spans
-from jaxlo.loops import gather, load, store
+from jaxlo.linkage.twins import Twins
+from jaxlo.loops import gather, load, load_run, store
 from jaxlo.xla import read_now
 
 _INSEPARABLE = ONE - int(ONE * 1e-6)
+
+_Built = tuple[Array, Array]  # the matrix, and the conditions
 
 
 class Family(NamedTuple):
@@ -62,50 +65,76 @@ def with_conditions(
     A gene conditions a subset when its mean similarity to the subset is at least `threshold`
     times the largest such mean, which must be positive.
     """
-    return conditioned(family, tree, similarity, threshold, width)[0]
+    size = len(similarity)
+    twins, matrix = Twins.none(size), tiles.widened(similarity, size)
+    return conditioned(family, tree, matrix, twins, twins.leaders, threshold, width)[0]
 
 
 def conditioned(
-    family: Family, tree: Tree, similarity: Array, threshold: float, width: int
+    family: Family,
+    tree: Tree,
+    matrix: Array,
+    twins: Twins,
+    nodes: Array,
+    threshold: float,
+    width: int,
 ) -> tuple[Family, Array]:
-    """`with_conditions`, and what has become of the matrix. In a loop's carry it is not copied."""
-    size = len(similarity)
+    """`with_conditions` for classes of twins with these nodes. Also what becomes of the matrix."""
+    size, length = len(nodes), tiles.tile_length(len(nodes))
     # Sums stand in for the means. Some low bits make room for them, so they are exact in any order.
     spare_bits = lax.clz(jnp.max(tree.similarity)) - 1
     shift = jnp.maximum(size.bit_length() - spare_bits, 0)
 
-    def conditioning(sums: Array) -> Array:
-        top = jnp.max(sums)
+    def least_of(top: Array) -> Array:
         least = jnp.ceil(top.astype(jnp.float32) * np.float32(threshold)).astype(jnp.int32)
-        return bits.pack_mask(sums >= jnp.where(top > 0, jnp.minimum(least, top), 1), width)
+        return jnp.where(top > 0, jnp.minimum(least, top), 1)
 
     if loops.in_lockstep():
         starts = spans(tree)[1]
-        before = jnp.cumsum(gather(similarity, rng.inverse(starts[:size])) >> shift, 0, jnp.int32)
+        in_order = gather(twins.classes, rng.inverse(starts[:size]))
+        by_gene = matrix if twins.varies is None else gather(matrix, twins.classes).T
+        before = jnp.cumsum(gather(by_gene, in_order) >> shift, 0, jnp.int32)
         sums = gather(before, starts + tree.sizes - 1) - jnp.where(
             starts[:, None] > 0, gather(before, jnp.maximum(starts - 1, 0)), 0
         )
         sums = jnp.where(_members(tree, starts), OWN, sums)
-        return family._replace(conditions=jax.vmap(conditioning)(sums)), similarity
+        conditions = bits.pack_mask(sums >= least_of(jnp.max(sums, 1, keepdims=True)), width)
+        return family._replace(conditions=conditions), matrix
 
-    def of_gene(gene: Array, conditions: Array) -> Array:
-        return store(conditions, gene, conditioning(load(similarity, gene) >> shift))
+    def condition(node: Array, rows: Array, factors: Array, built: _Built) -> _Built:
+        """The node's sums are those of two rows, and replace the first."""
 
-    def replay(merge: Array, built: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, conditions = built
-        left, right = (
-            load(matrix, load(tree.rows, merge, side))
-            >> jnp.where(load(tree.children, merge, side) < size, shift, 0)
-            for side in (0, 1)
-        )
-        sums = read_now(lambda: jnp.where((left | right) < 0, OWN, left + right))
-        return (
-            store(matrix, load(tree.rows, merge, 0), sums),
-            store(conditions, size + merge, conditioning(sums)),
-        )
+        def add_tile(first: Array, summed: tuple[Array, Array]) -> tuple[Array, Array]:
+            left, right = (load_run(summed[0], (row, first), length) for row in rows)
+            counts = first + np.arange(length, dtype=np.int32) < twins.count
+            sums = (left >> factors[0]) * factors[1] + right * factors[2]
+            sums = read_now(lambda: jnp.where(((left | right) >= 0) & counts, sums, OWN))
+            return loops.store_run(summed[0], (rows[0], first), sums), jnp.maximum(
+                summed[1], jnp.max(sums)
+            )
 
-    conditions = loops.for_range(0, size, of_gene, family.conditions)
-    matrix, conditions = loops.for_range(0, size - 2, replay, (similarity, conditions))
+        def gather_tile(first: Array, genes: Array) -> Array:
+            close = bits.pack(load_run(matrix, (rows[0], first), length) >= least)
+            return bits.for_each_set(
+                close, lambda i, g: g | load(family.masks, load(nodes, first + i)), genes
+            )
+
+        matrix, top = tiles.for_each_tile(size, twins.count, add_tile, (built[0], jnp.int32(0)))
+        least = least_of(top)
+        genes = tiles.for_each_tile(size, twins.count, gather_tile, jnp.zeros_like(built[1][0]))
+        return matrix, store(built[1], node, genes)
+
+    def next_node(turn: Array, built: _Built) -> _Built:
+        """First each class, and then each merge of classes."""
+        is_class, merge = turn < twins.count, turn + size - 2 * twins.count
+        node = jnp.where(is_class, load(nodes, turn), size + merge)
+        rows = jnp.where(is_class, turn, gather(twins.classes, load(tree.rows, merge)))
+        factors = jnp.stack([shift, load(tree.sizes, node), jnp.int32(0)])
+        return condition(node, rows, jnp.where(is_class, factors, np.int32([0, 1, 1])), built)
+
+    matrix, conditions = loops.for_range(
+        0, 2 * twins.count - 2, next_node, (matrix, family.conditions)
+    )
     return family._replace(conditions=conditions), matrix
 
 

@@ -6,6 +6,7 @@ So equal statistics give equal similarities to the bit, in every mode and for an
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlo import bits, loops
+from jaxlo.linkage import tiles
+from jaxlo.linkage.twins import Twins, find_twins
 from jaxlo.loops import Index, gather
 from jaxlo.xla import read_now
 
@@ -21,6 +24,13 @@ OWN = -1  # on the diagonal: a gene is not its own neighbour
 BIT = 2**26  # the entropy tables' unit
 _FEW_ROWS = 64
 _BLOCKS_AT_ONCE = 4
+
+_Pair = tuple[Array, Array]  # of a column and a row
+
+
+class Measure(NamedTuple):
+    normalised: bool
+    joins_twins: bool = False
 
 
 def columns_of(flags: Array) -> Array:
@@ -34,35 +44,74 @@ def pair_counts(columns: Array) -> Array:
 
 
 def from_pair_counts(
-    stack: Array, level: Index, columns: Array, total: Array, most: int, normalised: bool
-) -> Array:
-    """int32 [n, n]: MI or NMI of binary genes in `total` rows, which is at most `most`.
+    stack: Array,
+    level: Index,
+    columns: Array,
+    total: Array,
+    most: int,
+    measure: Measure,
+    matrix: Array,
+) -> tuple[Array, Twins]:
+    """The similarities of the classes of binary genes in `total` rows, which is at most `most`.
 
     `columns` is uint64 [n]: the last block, of 1 to 64 rows. `stack[level]` is int32 [n, n]: the
-    pair counts of the blocks before it, if there are any.
+    pair counts of the blocks before it, if there are any. The result is written into `matrix`.
     """
+    size, are_few = len(columns), total <= _FEW_ROWS
     columns = read_now(lambda: columns & bits.lowest_bits(((total - 1) & 63) + 1))
 
-    def look_up() -> Array:
-        (starts, table), ones = _few_rows_table(normalised), bits.popcount(columns)
-        row_starts, rest, ones = read_now(
-            lambda: (gather(loops.load(starts, total), ones), total - ones, ones)
-        )
-        places = row_starts[:, None] + pair_counts(columns) * rest[:, None] + ones[None, :]
-        return _mark_own(gather(table, places))
+    def counted(first: Array, second: Array) -> Array:
+        start = jnp.int64(level) * size**2
+        return stack.reshape(-1).at[start + first * size + second].get(mode="promise_in_bounds")
 
-    def compute() -> Array:
-        genes = jnp.arange(len(columns), dtype=jnp.int32)
-        earlier = read_now(lambda: stack.at[level, genes, genes].get(mode="promise_in_bounds"))
-        counts = loops.load(stack, level) + pair_counts(columns)
-        return _from_counts(counts, earlier + bits.popcount(columns), total, most, normalised)
+    def together(first: Array, second: Array) -> Array:
+        last = bits.popcount(gather(columns, first) & gather(columns, second))
+        return last + jnp.where(are_few, 0, counted(first * ~are_few, second * ~are_few))
 
-    return lax.cond(total <= _FEW_ROWS, look_up, compute)
+    twins = Twins.none(size)
+    ones = read_now(together, twins.leaders, twins.leaders)
+    if measure.joins_twins:
+        twins = find_twins(together, ones, total, columns)
+    leaders = tiles.widened(twins.leaders, size)
+    ones, own_columns = read_now(lambda: (gather(ones, leaders), gather(columns, leaders)))
+
+    def pairs_of(vector: Array, row: Array, column: Array) -> tuple[Array, Array]:
+        first, second = (loops.load_run(vector, (i,), tiles.SQUARE) for i in (row, column))
+        return first[:, None], second[None, :]
+
+    def look_up(row: Array, column: Array) -> Array:
+        (first, second), words = pairs_of(ones, row, column), pairs_of(own_columns, row, column)
+        start = pairs_of(row_starts, row, column)[0]
+        return gather(table, start + bits.popcount(words[0] & words[1]) * (total - first) + second)
+
+    def compute(row: Array, column: Array) -> Array:
+        words = pairs_of(own_columns, row, column)
+        counts = counted(*pairs_of(leaders, row, column)) + bits.popcount(words[0] & words[1])
+        entropy = pairs_of(entropies, row, column)
+        return _from_counts(counts, pairs_of(ones, row, column), entropy, total, most, measure)
+
+    def fill(similarities: Callable[[Array, Array], Array], count: Array, matrix: Array) -> Array:
+        def fill_tile(down: Array, across: Array, matrix: Array) -> Array:
+            corner = down * tiles.SQUARE, across * tiles.SQUARE
+            tile = read_now(lambda: _mark_own(similarities(*corner), down == across))
+            return loops.store_tile(loops.store_tile(matrix, corner, tile), corner[::-1], tile.T)
+
+        def fill_row(down: Array, matrix: Array) -> Array:
+            return loops.for_range(0, down + 1, functools.partial(fill_tile, down), matrix)
+
+        return loops.for_range(0, count, fill_row, matrix)
+
+    starts, table = _few_rows_table(measure.normalised)
+    row_starts, entropies = read_now(
+        lambda: (gather(loops.load(starts, total), ones * are_few), _entropy(ones, total, most))
+    )
+    count = (twins.count + tiles.SQUARE - 1) // tiles.SQUARE
+    return fill(compute, count * ~are_few, fill(look_up, count * are_few, matrix)), twins
 
 
 def from_columns(
-    columns: Callable[[Array], Array], total: Array, most: int, normalised: bool
-) -> Array:
+    columns: Callable[[Array], Array], total: Array, most: int, measure: Measure
+) -> tuple[Array, Twins]:
     """The wide form, which keeps no counts. `columns(b)` is uint64 [n]: the genes of block b.
 
     The counts are the product of the solutions' bit matrix with its transpose, 256 rows at a time.
@@ -82,16 +131,33 @@ def from_columns(
         return (group + 1) * _BLOCKS_AT_ONCE * bits.WORD < total
 
     counts, ones = loops.while_any(unfinished, add_group, product(0))
-    return _from_counts(counts, ones, total, most, normalised)
+    twins = Twins.none(len(ones))
+    if measure.joins_twins:
+        twins = find_twins(lambda *_: counts, ones, total, None)
+        ones = gather(ones, twins.leaders)
+        counts = gather(gather(counts, twins.leaders).T, twins.leaders)
+    return _from_all_counts(counts, ones, total, most, measure), twins
 
 
-def _from_counts(counts: Array, ones: Array, total: Array, most: int, normalised: bool) -> Array:
-    table, first, second = _count_logs(most), ones[:, None], ones[None, :]
-    whole = loops.load(table, total)
-    entropy = whole - gather(table, ones) - gather(table, total - ones)
+def _from_all_counts(
+    counts: Array, ones: Array, total: Array, most: int, measure: Measure
+) -> Array:
+    pairs = ((vector[:, None], vector[None, :]) for vector in (ones, _entropy(ones, total, most)))
+    return _mark_own(_from_counts(counts, next(pairs), next(pairs), total, most, measure))
+
+
+def _entropy(ones: Array, total: Array, most: int) -> Array:
+    table = _count_logs(most)
+    return loops.load(table, total) - gather(table, ones) - gather(table, total - ones)
+
+
+def _from_counts(
+    counts: Array, ones: _Pair, entropies: _Pair, total: Array, most: int, measure: Measure
+) -> Array:
+    table, (first, second) = _count_logs(most), ones
     cells = (counts, first - counts, second - counts, total - first - second + counts)
-    joint = whole - functools.reduce(jnp.add, (gather(table, cell) for cell in cells))
-    return _similarity(entropy, joint, total, normalised)
+    joint = loops.load(table, total) - functools.reduce(jnp.add, (gather(table, c) for c in cells))
+    return _similarity(entropies, joint, total, measure.normalised)
 
 
 def from_members(
@@ -130,7 +196,8 @@ def from_members(
     probes = jnp.minimum(total, alphabet**2)
     sums = loops.for_range(0, probes, add_probe, jnp.zeros((size, size), jnp.int64))
     joint = loops.load(table, total) - sums
-    return _similarity(_diagonal(joint), joint, total, normalised)
+    own = _diagonal(joint)
+    return _mark_own(_similarity((own[:, None], own[None, :]), joint, total, normalised))
 
 
 def mutual_information(solutions: Array, alphabet: int = 2, normalised: bool = False) -> Array:
@@ -144,19 +211,19 @@ def mutual_information(solutions: Array, alphabet: int = 2, normalised: bool = F
     def add_block(block: Array, counts: Array) -> Array:
         return counts + pair_counts(columns_of(members(block) != 0))
 
-    counts = loops.for_range(0, len(blocks) - 1, add_block, jnp.zeros((size, size), jnp.int32))
-    return from_pair_counts(counts[None], 0, columns_of(blocks[-1] != 0), total, count, normalised)
+    counts = loops.for_range(0, len(blocks), add_block, jnp.zeros((size, size), jnp.int32))
+    return _from_all_counts(counts, _diagonal(counts), total, count, Measure(normalised))
 
 
 def from_shared_terms(shared: Array) -> Array:
     """int32 [n, n]: of the subfunctions that hold either gene, the share that hold both."""
     own = _diagonal(shared)
-    return _ratio(shared, own[:, None] + own[None, :] - shared)
+    return _mark_own(_ratio(shared, own[:, None] + own[None, :] - shared))
 
 
-def _similarity(entropy: Array, joint: Array, total: Index, normalised: bool) -> Array:
-    """From entropies int64 [n] and [n, n], each multiplied by the number of rows."""
-    shared = entropy[:, None] + entropy[None, :] - joint
+def _similarity(entropies: _Pair, joint: Array, total: Index, normalised: bool) -> Array:
+    """From entropies int64, each multiplied by the number of rows."""
+    shared = entropies[0] + entropies[1] - joint
     return _ratio(shared, joint if normalised else jnp.int64(total) * BIT)
 
 
@@ -170,12 +237,12 @@ def quotient(part: Array, whole: Array) -> Array:
 
 def _ratio(part: Array, whole: Array) -> Array:
     share = quotient(part, jnp.maximum(whole, 1))
-    return _mark_own(jnp.maximum((share * np.float32(ONE)).astype(jnp.int32), 0))
+    return jnp.maximum((share * np.float32(ONE)).astype(jnp.int32), 0)
 
 
-def _mark_own(matrix: Array) -> Array:
+def _mark_own(matrix: Array, has_diagonal: Array | bool = True) -> Array:
     rows, columns = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
-    return jnp.where(rows == columns, OWN, matrix)
+    return jnp.where((rows == columns) & has_diagonal, OWN, matrix)
 
 
 def _diagonal(matrix: Array) -> Array:

@@ -6,26 +6,24 @@ Each gene has a random rank. Of equally similar clusters, the nearest is the one
 least XOR with one's own: that is symmetric, and parts equal genes in halves.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlo import loops, rng
-from jaxlo.linkage.similarity import OWN, quotient
-from jaxlo.loops import gather, load, store
+from jaxlo.linkage import tiles
+from jaxlo.linkage.similarity import ONE, OWN, quotient
+from jaxlo.linkage.sorting import stable_order
+from jaxlo.linkage.twins import Twins
+from jaxlo.loops import Index, gather, load, load_run, store
 from jaxlo.xla import read_now
 
 MOST_GENES = 2**16 - 1  # a rank has 16 bits
 _RANK = 0xFFFF
 _GONE = -(2**62)
-# Rows of a round length are padded, or a column's entries would all compete for a few cache sets.
-_CACHE_LINE = 16
-_SHRINKING = (
-    0.62,
-    0.3,
-    0.12,
-)  # a wide matrix is cut to these parts of its side once the clusters fit
+_SHRINKING = (0.62, 0.3, 0.12)  # a wide matrix is cut to these parts of its side, once they suffice
 _LEAST_SIDE = 32
 
 
@@ -39,15 +37,79 @@ class Tree(NamedTuple):
     leaf_order: Array  # int32 [n]: the random order in which ties were broken
 
 
+class _Clusters(NamedTuple):
+    """In the order of their lowest genes. One that is gone has the size 0."""
+
+    matrix: Array  # int32 [side, side]
+    genes: Array  # int32 [side]
+    ranks: Array  # int32 [side]
+    nodes: Array  # int32 [side]
+    sizes: Array  # int32 [side]
+    merges: Array  # int32 []
+    records: Array  # int32 [n - 1, 6]: children, rows, similarity and size
+
+    def cut_to(self, side: int) -> "_Clusters":
+        kept = jnp.argsort(self.sizes == 0, stable=True)[:side]
+        columns = {name: gather(getattr(self, name), kept) for name in self._fields[1:5]}
+        return self._replace(matrix=gather(gather(self.matrix, kept).T, kept), **columns)
+
+
 def linkage_tree(similarity: Array, key: Array) -> Tree:
     """Cluster genes by a symmetric similarity int32 [n, n]. Ties go to chance."""
     size = len(similarity)
-    pairs = jnp.zeros((max(size - 1, 1), 2), jnp.int32)
-    order = rng.permutation(key, size)
-    tree = Tree(pairs, pairs, pairs[:, 0], jnp.ones(2 * size - 1, jnp.int32), order)
-    if size == 1:
-        return tree
-    return (_merge_at_once if loops.in_lockstep() else _merge_in_turn)(similarity, tree)
+    return cluster(tiles.widened(similarity, size), Twins.none(size), key)[0]
+
+
+def cluster(matrix: Array, twins: Twins, key: Array) -> tuple[Tree, Array, Array]:
+    """The tree from the similarities of classes of twins, which are joined first.
+
+    Also gives int32 [n]: each class's node; and what has become of the matrix.
+    """
+    size = len(twins.classes)
+    order, records = rng.permutation(key, size), jnp.zeros((max(size - 1, 1), 6), jnp.int32)
+    ranks, sizes = gather(rng.inverse(order), twins.leaders), jnp.ones(size, jnp.int32)
+    nodes = twins.leaders
+    if twins.varies is not None and size > 1:
+        nodes, sizes, records = loops.when(
+            twins.count < size,
+            lambda _: _join_twins(twins, order, records),
+            (nodes, sizes, records),
+        )
+    merges = jnp.int32(size - twins.count)
+    clusters = _Clusters(matrix, twins.leaders, ranks, nodes, sizes, merges, records)
+    if size > 1 and loops.in_lockstep():
+        records = _merge_at_once(clusters)
+    elif size > 1:
+        records, matrix = _merge_in_turn(clusters, twins.count, gather(twins.classes, order))
+    sizes = jnp.concatenate([jnp.ones(size, jnp.int32), records[: size - 1, 5]])
+    return Tree(records[:, :2], records[:, 2:4], records[:, 4], sizes, order), nodes, matrix
+
+
+def _join_twins(twins: Twins, order: Array, records: Array) -> tuple[Array, Array, Array]:
+    """Each class's node and size, and the records of its merges.
+
+    A class of s genes is a heap: its genes, in random order, have the numbers s to 2 s - 1, and
+    merge h joins 2 h and 2 h + 1.
+    """
+    size, places = len(order), jnp.arange(len(order), dtype=jnp.int32)
+    genes = stable_order(order, twins.classes + 1, size)
+    sizes = loops.add_at(jnp.zeros_like(order), twins.classes, jnp.ones_like(order))
+    ends = loops.running_sum(sizes)
+    own = gather(twins.classes, genes)
+    count, end, leader = (gather(array, own) for array in (sizes, ends, twins.leaders))
+    heap = end - places  # in a class's first place it names no merge
+
+    def node(number: Array) -> Array:
+        leaf = gather(genes, jnp.clip(end - 2 * count + number, 0, size - 1))
+        return jnp.where(number >= count, leaf, size + end - own - 1 - number)
+
+    depth = lax.clz(heap) - lax.clz(2 * count - 1)
+    width = 1 << (depth - (heap << depth >= 2 * count))
+    leaves = (width + jnp.minimum(width, 2 * count - heap * width)) >> 1
+    similarity = jnp.where(gather(twins.varies, leader), ONE, 0).astype(jnp.int32)  # type: ignore[arg-type]
+    lines = jnp.stack([node(2 * heap), node(2 * heap + 1), leader, leader, similarity, leaves], 1)
+    records = loops.scatter(records, jnp.where(heap < count, places - own - 1, -1), lines)
+    return jnp.where(sizes > 1, size + ends - places - 2, twins.leaders), sizes, records
 
 
 def _blend(first: Array, second: Array, share: Array) -> Array:
@@ -71,59 +133,62 @@ class _Rows(NamedTuple):
 
 
 class _Forest(NamedTuple):
-    """A cluster has the row and the column of its lowest gene."""
+    """A cluster has the row and the column of its first class."""
 
-    matrix: Array  # int32 [n, n + padding]
-    standing: Array  # int64 [n]: the complement of each rank; _GONE once merged
-    nodes: Array  # int32 [n]
-    tree: Tree
+    clusters: _Clusters
+    standing: Array  # int64 [side]: the complement of each rank; _GONE once merged
 
 
 class _Round(NamedTuple):
     number: Array  # int32 []
-    merges: Array  # int32 []: before it
-    clusters: _Rows
+    remaining: _Rows
     stale: _Rows  # those whose nearest has merged
     pairs: _Rows  # the first of each
     nearest: Array  # int32 [n]
     forest: _Forest
 
 
-def _merge_in_turn(similarity: Array, tree: Tree) -> Tree:
+def _merge_in_turn(clusters: _Clusters, used: Index, by_rank: Array) -> tuple[Array, Array]:
     """The narrow form. A cluster looks for its nearest again only after that one has merged."""
-    size, zero = len(similarity), jnp.int32(0)
-    genes = jnp.arange(size, dtype=jnp.int32)
-    every = _Rows(genes, jnp.int32(size))
-    forest = _Forest(
-        matrix=similarity if size % 128 else jnp.pad(similarity, ((0, 0), (0, _CACHE_LINE))),
-        standing=_RANK ^ rng.inverse(tree.leaf_order).astype(jnp.int64),
-        nodes=genes,
-        tree=tree,
-    )
-    return loops.while_loop(
-        lambda round_: (round_.merges < size - 1) & (round_.number < size),
-        _next_round,
-        _Round(zero, zero, every, every, every, genes, forest),
-    ).forest.tree
+    size, rows = len(by_rank), jnp.arange(len(clusters.matrix), dtype=jnp.int32)
+    every = _Rows(rows[:size], jnp.int32(used))
+    standing = _RANK ^ tiles.widened(clusters.ranks, size).astype(jnp.int64)
+    forest = _Forest(clusters, jnp.where(rows < used, standing, _GONE))
+    clusters = loops.while_loop(
+        lambda round_: (round_.forest.clusters.merges < size - 1) & (round_.number < size),
+        functools.partial(_next_round, used, by_rank),
+        _Round(jnp.int32(0), every, every, every, every.rows, forest),
+    ).forest.clusters
+    return clusters.records, clusters.matrix
 
 
-def _next_round(round_: _Round) -> _Round:
-    number, merges, clusters, stale, pairs, nearest, before = round_
+def _next_round(used: Index, by_rank: Array, round_: _Round) -> _Round:
+    number, remaining, stale, pairs, nearest, before = round_
+    size, length = len(nearest), tiles.tile_length(len(nearest))
 
     def find_nearest(place: Array, nearest: Array) -> Array:
         row = load(stale.rows, place)
-        own, similarities = load(before.standing, row), load(before.matrix, row)[: len(nearest)]
-        best = jnp.max((similarities.astype(jnp.int64) << 16) + (before.standing ^ (own ^ _RANK)))
-        return store(nearest, row, load(before.tree.leaf_order, (best ^ own) & _RANK))
+        own = load(before.standing, row)
+
+        def scan(first: Array, best: Array) -> Array:
+            similarities = load_run(before.clusters.matrix, (row, first), length)
+            ties = load_run(before.standing, (first,), length) ^ (own ^ _RANK)
+            return jnp.maximum(best, jnp.max((similarities.astype(jnp.int64) << 16) + ties))
+
+        best = tiles.for_each_tile(size, used, scan, jnp.int64(_GONE))
+        return store(nearest, row, load(by_rank, (best ^ own) & _RANK))
 
     def add_if_mutual(place: Array, pairs: _Rows) -> _Rows:
-        row = load(clusters.rows, place)
+        row = load(remaining.rows, place)
         mate = load(nearest, row)
         return pairs.with_row(row, (row < mate) & (load(nearest, mate) == row))
 
     def merge(place: Array, forest: _Forest) -> _Forest:
         kept = load(pairs.rows, place)
-        return _merge(forest, merges + place, kept, load(nearest, kept))
+        gone = load(nearest, kept)
+        return _Forest(
+            _merge(forest.clusters, used, kept, gone), store(forest.standing, gone, _GONE)
+        )
 
     def sort_out(place: Array, lists: tuple[_Rows, _Rows]) -> tuple[_Rows, _Rows]:
         row = load(lists[0].rows, place)
@@ -132,61 +197,42 @@ def _next_round(round_: _Round) -> _Round:
         return lists[0].with_row(row, remains), lists[1].with_row(row, remains & has_merged)
 
     nearest = loops.for_range(0, stale.length, find_nearest, nearest)
-    pairs = loops.for_range(0, clusters.length, add_if_mutual, pairs.emptied())
+    pairs = loops.for_range(0, remaining.length, add_if_mutual, pairs.emptied())
     forest = loops.for_range(0, pairs.length, merge, before)
-    lists = loops.for_range(0, clusters.length, sort_out, (clusters.emptied(), stale.emptied()))
-    return _Round(number + 1, merges + pairs.length, *lists, pairs, nearest, forest)
+    lists = loops.for_range(0, remaining.length, sort_out, (remaining.emptied(), stale.emptied()))
+    return _Round(number + 1, *lists, pairs, nearest, forest)
 
 
-def _merge(forest: _Forest, number: Array, kept: Array, gone: Array) -> _Forest:
-    matrix, standing, nodes, tree = forest
-    left, right, node = load(nodes, kept), load(nodes, gone), len(nodes) + number
-    size = load(tree.sizes, left) + load(tree.sizes, right)
-    share = quotient(load(tree.sizes, right), size)
-    tree = tree._replace(
-        children=store(tree.children, number, jnp.stack([left, right])),
-        rows=store(tree.rows, number, jnp.stack([kept, gone])),
-        similarity=store(tree.similarity, number, load(matrix, kept, gone)),
-        sizes=store(tree.sizes, node, size),
+def _merge(clusters: _Clusters, used: Index, kept: Array, gone: Array) -> _Clusters:
+    matrix, genes, _, nodes, sizes, merges, records = clusters
+    size, joint = len(genes), load(sizes, kept) + load(sizes, gone)
+    share = read_now(quotient, load(sizes, gone), joint)
+    pairs = (load(array, row) for array in (nodes, genes) for row in (kept, gone))
+    record = jnp.stack([*pairs, load(matrix, kept, gone), joint])
+
+    def blend_tile(first: Array, matrix: Array) -> Array:
+        parts = (load_run(matrix, (row, first), tiles.tile_length(size)) for row in (kept, gone))
+        tile = read_now(lambda: _blend(*parts, share))
+        matrix = loops.store_run(matrix, (kept, first), tile)
+        return loops.store_tile(matrix, (first, kept), tile[:, None])
+
+    return clusters._replace(
+        records=store(records, merges, record),
+        nodes=store(nodes, kept, size + merges),
+        sizes=store(sizes, kept, joint),
+        merges=merges + 1,
+        matrix=tiles.for_each_tile(size, used, blend_tile, matrix),
     )
-    row = read_now(lambda: _blend(load(matrix, kept), load(matrix, gone), share))
-    matrix = loops.store_column(store(matrix, kept, row), kept, row[: len(nodes)])
-    return _Forest(matrix, store(standing, gone, _GONE), store(nodes, kept, node), tree)
 
 
-class _Clusters(NamedTuple):
-    """In the order of their lowest genes. One that is gone has the size 0, and OWN throughout."""
-
-    matrix: Array  # int32 [side, side]
-    genes: Array  # int32 [side]
-    ranks: Array  # int32 [side]
-    nodes: Array  # int32 [side]
-    sizes: Array  # int32 [side]
-    merges: Array  # int32 []
-    records: Array  # int32 [n - 1, 6]: children, rows, similarity and size
-
-    def cut_to(self, side: int) -> "_Clusters":
-        kept = jnp.argsort(self.sizes == 0, stable=True)[:side]
-        columns = {name: gather(getattr(self, name), kept) for name in self._fields[1:5]}
-        return self._replace(matrix=gather(gather(self.matrix, kept).T, kept), **columns)
-
-
-def _merge_at_once(similarity: Array, tree: Tree) -> Tree:
-    """The wide form, with the same bits: a round is one pass over the matrix."""
-    size = len(similarity)
-    genes, records = jnp.arange(size, dtype=jnp.int32), jnp.zeros((size - 1, 6), jnp.int32)
-    ranks = rng.inverse(tree.leaf_order)
-    clusters = _Clusters(similarity, genes, ranks, genes, tree.sizes[:size], jnp.int32(0), records)
-    sides = [int(size * part) for part in _SHRINKING if size * part >= _LEAST_SIDE]
-    for side in sides:
+def _merge_at_once(clusters: _Clusters) -> Array:
+    """The wide form, with the same records: a round is one pass over the matrix."""
+    size, remains = len(clusters.matrix), clusters.sizes > 0
+    matrix = jnp.where(remains[:, None] & remains[None, :], clusters.matrix, OWN)
+    clusters = clusters._replace(matrix=matrix)
+    for side in (int(size * part) for part in _SHRINKING if size * part >= _LEAST_SIDE):
         clusters = _merge_down_to(side, clusters).cut_to(side)
-    records = _merge_down_to(1, clusters).records
-    return tree._replace(
-        children=records[:, :2],
-        rows=records[:, 2:4],
-        similarity=records[:, 4],
-        sizes=jnp.concatenate([tree.sizes[:size], records[:, 5]]),
-    )
+    return _merge_down_to(1, clusters).records
 
 
 def _merge_down_to(most: int, clusters: _Clusters) -> _Clusters:

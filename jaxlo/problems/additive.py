@@ -23,6 +23,8 @@ from jaxlo.xla import sum_rows
 
 T = TypeVar("T")
 
+_UNROLLED_GENES = 8  # a loop over so few costs more than its work
+
 
 class Terms(NamedTuple):
     """Terms of about one length, padded with strides of 0."""
@@ -139,17 +141,26 @@ class Additive(Problem):
         def mark_gene(bit: Array, touched: Array) -> Array:
             return self._for_each_use(bit >> (width.bit_length() - 1), mark_term, touched)
 
-        def add_member(member: Array, indices: Array) -> Array:
-            values = bits.field(both, load(self.members, member, 0), width).astype(jnp.int32)
-            return indices + values * load(self.members, member, 1)
+        def part(gene: Array, stride: Array) -> Array:
+            # The mask is no constant, or LLVM would branch on a bit that cannot be predicted.
+            words, shift = load(both, gene * width >> 6), (gene * width & 63).astype(jnp.uint64)
+            return ((words >> shift).astype(jnp.int32) & mask) * stride
+
+        def indices_of(term: Array) -> Array:
+            if len(self.groups) == 1 and len(self.groups[0].genes) <= _UNROLLED_GENES:
+                genes, strides, base = (load(array.T, term) for array in self.groups[0])
+                return loops.staged(lambda: sum(map(part, genes, strides), base))
+            return loops.for_range(
+                load(self.terms, term, 0),
+                load(self.terms, term + 1, 0),
+                lambda member, indices: indices + part(*load(self.members, member)),
+                jnp.full(2 * lanes, load(self.terms, term, 1)),
+            )
 
         def add_term(term: Array, sums: Array) -> Array:
-            bases = jnp.full(len(sums), load(self.terms, term, 1))
-            indices = loops.for_range(
-                load(self.terms, term, 0), load(self.terms, term + 1, 0), add_member, bases
-            )
-            return sums + gather(self.table, indices)
+            return sums + gather(self.table, indices_of(term))
 
+        mask = loops.staged(lambda: (2**width - 1) | self.alphabet[0] >> 16)
         both, lanes = jnp.concatenate([genomes, changed], axis=1), len(scores)
         genes = bits.first_bits(bits.union(genomes ^ changed, axis=1), width)
         touched = bits.for_each_set(

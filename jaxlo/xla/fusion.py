@@ -32,6 +32,10 @@ def tracing_for(platform: str) -> Iterator[None]:
         _target.cpu = outer
 
 
+def is_for_cpu() -> bool:
+    return _target.cpu
+
+
 def read_now(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, computed once and stored, where XLA would repeat it inside each user."""
     if not _target.cpu:

@@ -15,22 +15,30 @@ def as_single_kernel(closed: Any, arguments: list[Any]) -> list[Any]:
     The two attributes are undocumented. They must mark the outer call alone: on the calls inside
     it they would stop fusion.
     """
-    loops = (equation for equation in closed.jaxpr.eqns if equation.primitive.name == "while")
+    jaxpr = closed.jaxpr
+    loops = (equation for equation in jaxpr.eqns if equation.primitive.name == "while")
     carried = {id(name) for loop in loops for name in loop.invars[-len(loop.outvars) :]}
+    read = {id(name) for equation in jaxpr.eqns for name in equation.invars}
+    given = dict(zip(map(id, jaxpr.invars), arguments, strict=True))
+    inside = [name for name, argument in given.items() if name in read and argument.size]
 
     def unmarked(*filled: Any) -> list[Any]:
         with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
-            given = iter(filled)
-            whole = [next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in arguments]
+            empty = {name: jnp.zeros(a.shape, a.dtype) for name, a in given.items() if not a.size}
+            known = empty | dict(zip(inside, filled, strict=True))
+            found = evaluate_in_order(closed, [known.get(name) for name in given])
+            results = [
+                r for r, name in zip(found, jaxpr.outvars, strict=True) if id(name) not in given
+            ]
             # JAX 0.10 aborts the process if the kernel has an argument that it never reads.
-            results = evaluate_in_order(closed, whole)
-            for argument, name in zip(whole, closed.jaxpr.invars, strict=True):
-                if argument.size and id(name) not in carried:
-                    results[0] = after(results[0], _touch(argument))
+            for name in inside:
+                if name not in carried:
+                    results[0] = after(results[0], _touch(known[name]))
             return results
 
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return jax.jit(unmarked)(*(a for a in arguments if a.size))
+        results = iter(jax.jit(unmarked)(*(given[name] for name in inside)))
+    return [given[id(name)] if id(name) in given else next(results) for name in jaxpr.outvars]
 
 
 def _touch(array: Any) -> Any:

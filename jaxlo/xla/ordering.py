@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxlo.xla.fusion import read_now
+from jaxlo.xla.fusion import is_for_cpu, read_now
 
 _WORTH_PROTECTING = 128  # entries; smaller buffers are cheap to copy
 _VIEWS = ("reshape", "transpose", "squeeze")
@@ -71,7 +71,10 @@ def _loop(params: dict[str, Any], operands: list[Any]) -> list[Any]:
 def after(value: Any, earlier: Any) -> Array:
     """`value`, but not before `earlier`. XLA cannot see through this, and LLVM removes it."""
     value = jnp.asarray(value)
-    return value | (value & jnp.asarray(earlier).reshape(-1)[0].astype(value.dtype))
+    mark = jnp.asarray(earlier).reshape(-1)[0].astype(value.dtype)
+    if value.dtype == bool or not is_for_cpu():  # a GPU must see where a loop's counter starts
+        return value | (value & mark)
+    return value + (((mark | 1) & 1) - 1)
 
 
 def _anchor(equation: Any) -> int:

@@ -24,6 +24,7 @@ from jaxlo.engine.memory import cores
 
 PARTS = {
     "suite": against_peers.suite,
+    "small": against_peers.small,
     "library": against_peers.library,
     "large": against_peers.large,
     "flips": against_peers.flips,
@@ -58,7 +59,9 @@ def main() -> None:
         metavar="PART",
         help=f"any of {', '.join(PARTS)}; by default suite and library",
     )
-    parser.add_argument("--peer", type=Path, help="the BinaryGOMEA program, for suite and large")
+    parser.add_argument(
+        "--peer", type=Path, help="the BinaryGOMEA program, for suite, small and large"
+    )
     parser.add_argument("--p3", type=Path, help="a built copy of FastEfficientP3, for originals")
     parser.add_argument("--dsmga2", type=Path, help="the same of DSMGA-II-TwoEdge")
     parser.add_argument(

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 import jaxlo
 from benchmarks import peers
-from benchmarks.cases import Case, header, largest, reference_suite, row
+from benchmarks.cases import Case, halved, header, largest, reference_suite, row
 from benchmarks.peers import Timing
 from jaxlo.algorithms import Algorithm, preset
 from jaxlo.engine.memory import cores
@@ -36,6 +36,13 @@ class Ours(NamedTuple):
 def suite(options: Namespace) -> None:
     """The reference suite against BinaryGOMEA."""
     _compare(options, reference_suite(options.shared), options.runs or 31, apart=False)
+
+
+def small(options: Namespace) -> None:
+    """The same kinds at about half the size, on the instances that come with BinaryGOMEA."""
+    if not options.peer:
+        raise SystemExit("The part small needs --peer, with its folder problem_data beside it.")
+    _compare(options, halved(options.peer.parent / "problem_data"), options.runs or 31, apart=False)
 
 
 def large(options: Namespace) -> None:

@@ -31,6 +31,25 @@ def reference_suite(shared: Path) -> list[Case]:
     return [Case(source, target, shared) for source, target in targets.items()]
 
 
+def halved(authors: Path) -> list[Case]:
+    """The suite's kinds at about half the size, from the folder `problem_data` of BinaryGOMEA."""
+
+    def known(name: str, place: int = 0) -> float:
+        return float((authors / name).read_text().split()[place])
+
+    return [
+        Case("trap:n=160", 160, authors),
+        Case("trap:n=80,step=4", 100, authors),
+        Case("bimodal:n=24", 24, authors),
+        Case("n5_s1/L40/7.txt", known("n5_s1/L40/7_vtr.txt") - 1e-6, authors),
+        Case("hiff:n=128", 1024, authors),
+        Case("maxcut/Sparse/n0000196i03.txt", known("maxcut/Sparse/n0000196i03.bkv"), authors),
+        Case("maxcut/Dense/n0000050i03.txt", known("maxcut/Dense/n0000050i03.bkv"), authors),
+        Case("SPIN/100/100_7", round(100 * known("SPIN/100/100_7", 1)), authors),
+        Case("SAT/uf20/uf20-07.cnf", 0, authors),
+    ]
+
+
 def largest(shared: Path) -> list[Case]:
     """The sizes of the GOMEA paper's Table 4."""
     return [

@@ -7,8 +7,12 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 from scipy.stats import chisquare, entropy
 
+import jaxlo
 from jaxlo import bits, linkage, loops, rng
+from jaxlo.algorithms.modelling import Modelling, Source
 from jaxlo.linkage import similarity as similarities
+from jaxlo.operators.cohort import Individual
+from jaxlo.operators.pools import Pools
 from tests.support import in_both_forms
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -132,11 +136,57 @@ def test_the_product_of_columns_gives_the_same_information():
     columns = jax.vmap(similarities.columns_of)(rows.reshape(-1, 64, 9) != 0)
     totals = [3, 64, 257, 600]
     found = loops.lockstep(
-        lambda total: similarities.from_columns(lambda b: loops.load(columns, b), total, 640, True)
+        lambda total: similarities.from_columns(
+            lambda b: loops.load(columns, b), total, 640, similarities.Measure(True)
+        )[0]
     )
     for total, matrix in zip(totals, jax.jit(found)(np.int32(totals)), strict=True):
         expected = INFORMATION(rows[:total], normalised=True)
         np.testing.assert_array_equal(matrix, expected)
+
+
+def test_a_model_of_twins_is_that_of_all_genes():
+    """Copies, complements and constants among 150 genes, in more than one tile and block."""
+    size, totals, random = 150, [1, 2, 50, 64, 65, 190], np.random.default_rng(0)
+    sources = random.integers(0, 2, (192, 90)) & (
+        random.random((192, 90)) < random.random(90) + 0.5
+    )
+    sources[:, 0] = 0
+    origins = np.append(random.integers(0, 90, size - 7), [0] * 7)
+    rows = (sources[:, origins] ^ random.integers(0, 2, size)).astype(np.uint8)
+    problem = jaxlo.load(f"onemax:n={size}")
+    modelling = Modelling("tree", normalised=True, filtered=True, threshold=0.8, tournament=False)
+
+    def learn(total):
+        def append(row, pools):
+            genome = problem.pack(loops.load(rows, row))
+            return pools.append(0, Individual(genome, np.int64(0), np.int32(0)))
+
+        pools = loops.for_range(0, total, append, Pools.empty(1, 4, problem.words))
+        zero, key = jax.numpy.int32(0), rng.as_key(3)
+        source = Source(pools, zero, zero, jax.numpy.bool_(True))
+        family = modelling.learn(problem, modelling.start(problem, 1, key), source, key)[0].family
+        used = (jax.numpy.arange(len(family.order)) < family.count)[:, None]
+        return [used * sets[family.order] for sets in family[:2]], family.count
+
+    (masks, conditions), counts = in_both_forms(learn, np.int32(totals))
+    for total, own, given, count in zip(totals, masks, conditions, counts, strict=True):
+        similarity = np.asarray(INFORMATION(rows[:total], normalised=True))
+        found = subsets(own[:count], size)
+        twins = (similarity == linkage.ONE) | np.eye(size, dtype=bool)
+        classes = {frozenset(np.flatnonzero(row).tolist()) for row in twins}
+        assert classes <= set(found) and len(set(found)) == 2 * len(classes) - 2
+        for subset, conditioning in zip(found, subsets(given[:count], size), strict=True):
+            means = similarity[list(subset)].mean(axis=0)
+            means[list(subset)] = 0
+            sure, possible = (means > factor * means.max() for factor in (0.8001, 0.7999))
+            assert set(np.flatnonzero(sure)) <= conditioning <= set(np.flatnonzero(possible))
+        if total > 100:  # with few ties, the tree is SciPy's
+            distances = squareform(linkage.ONE - similarity.astype(float), checks=False)
+            clusters = [frozenset([gene]) for gene in range(size)]
+            for left, right, height, _ in hierarchy.linkage(distances, "average"):
+                clusters.append(clusters[int(left)] | clusters[int(right)])
+                assert not 0 < height < 0.99 * linkage.ONE or clusters[-1] in found
 
 
 def test_given_and_univariate_families():
