@@ -14,6 +14,7 @@ from jaxlo.algorithms.gomea import GOMEA
 from jaxlo.algorithms.ils import ILS
 from jaxlo.algorithms.ils_cluster import ClusterSearch
 from jaxlo.algorithms.lane_anneal import LaneAnneal
+from jaxlo.algorithms.mutation import MutationSearch
 from jaxlo.algorithms.portfolio import Member, Portfolio, State, probes_per_mixing
 from jaxlo.algorithms.pyramid import grown_pyramid
 from jaxlo.algorithms.surrogate import Surrogate
@@ -29,8 +30,8 @@ CGOMEA_P3 = GOMEA(
 MANY_VALUES = 16  # no affordable population shows which of more values go together
 _MOST_MIXED_GENES = 4096  # a pyramid's pair counts take 2 GB here
 _LOCAL_SEARCHES = (Member(Anneal(recombine=True)), Member(ClusterSearch()))
-_BLOCK_PRICE = 4
-_FIRST_PASSES = 12  # over the genes; what is solved by then needs no further method compiled
+_BLOCK_PRICE, _MUTATION_PRICE = 4, 32
+_FIRST_MUTATIONS = 1024  # no model pays off sooner, and an easy problem then needs none compiled
 _CLUSTER_PRICE = 2048  # in tries by the lanes: about a twentieth of the time
 _FIRST_CLUSTER_SWEEPS = 8  # so that a small budget gives a good solution too
 
@@ -38,19 +39,22 @@ _FIRST_CLUSTER_SWEEPS = 8  # so that a small budget gives a good solution too
 def portfolio_for(problem: Problem) -> Portfolio:
     is_small = problem.size <= _MOST_MIXED_GENES
     if isinstance(problem, Quadratic):
-        wait = _CLUSTER_PRICE * _FIRST_CLUSTER_SWEEPS * problem.size
+        wait = _FIRST_CLUSTER_SWEEPS * problem.size
         return Portfolio((Member(ClusterSearch(), _CLUSTER_PRICE), Member(LaneAnneal(), 1, wait)))
     if problem.has_deltas:
         mixes = is_small and problem.largest_alphabet <= MANY_VALUES
         if not problem.has_structure:
             return Portfolio((Member(CGOMEA_P3 if mixes else Anneal()),))
         return Portfolio((Member(CGOMEA_P3, probes_per_mixing(problem)),) * mixes + _LOCAL_SEARCHES)
-    members = [Member(CGOMEA_P3 if is_small else ILS())]
+    wait = max(_FIRST_MUTATIONS, 2 * problem.size)
+    members = [
+        Member(MutationSearch(), _MUTATION_PRICE),
+        Member(CGOMEA_P3 if is_small else ILS(), 1, wait),
+    ]
     if problem.binary:
-        wait = _FIRST_PASSES * problem.size
-        members.append(Member(BlockSearch(), _BLOCK_PRICE, wait))
-        members.append(Member(Surrogate(Portfolio(_LOCAL_SEARCHES)), head_start=wait))
-    return Portfolio(tuple(members), forgiving=True)
+        members.append(Member(BlockSearch(), _BLOCK_PRICE, 2 * wait))
+        members.append(Member(Surrogate(Portfolio(_LOCAL_SEARCHES)), begins_at=2 * wait))
+    return Portfolio(tuple(members), forgiving=True, growing=int(is_small))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +79,9 @@ class Auto(Phased):
 
     def phase(self, problem: Problem, state: State) -> Array:
         return state.portfolio.phase(problem, state)
+
+    def certain_phases(self, problem: Problem, budget: int) -> list[int]:
+        return portfolio_for(problem).certain_phases(problem, budget)
 
     def changing(self, problem: Problem, state: State, phase: int) -> State:
         return state.portfolio.changing(problem, state, phase)

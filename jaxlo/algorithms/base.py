@@ -95,6 +95,10 @@ class Phased(Algorithm):
     def phase(self, problem: Problem, state: Any) -> Array:
         """int32 []: which is due."""
 
+    def certain_phases(self, problem: Problem, budget: int) -> list[int]:
+        """Those that a run of so many evaluations will need. They are compiled side by side."""
+        return [0]
+
     def changing(self, problem: Problem, state: Any, phase: int) -> Any:
         """The state with None for the parts that this phase leaves as they are."""
         return state

@@ -34,7 +34,7 @@ class Volunteer(Algorithm):
 class Member:
     algorithm: Algorithm
     price: int = 1  # of each of its evaluations
-    head_start: int = 0  # what the others spend before it begins
+    begins_at: int = 0  # the run's evaluations before its first turn
 
 
 class State(NamedTuple):
@@ -52,12 +52,13 @@ class State(NamedTuple):
 class Portfolio(Phased):
     """A volunteer that wants the next turn has it, and else the member that has spent least.
 
-    The first member starts from the initial solutions, and only its buffers may grow. Each other
-    one starts from the best solution when its first turn comes.
+    The first member starts from the initial solutions, and so does the one whose buffers may grow.
+    Each other one starts from the best solution when its first turn comes.
     """
 
     members: tuple[Member, ...]
     forgiving: bool = False  # whether a new best solution clears what its finder has spent
+    growing: int = 0  # the member whose buffers may grow
 
     def init(
         self,
@@ -67,22 +68,21 @@ class Portfolio(Phased):
         initial: Array | None = None,
         capacity: Capacity | None = None,
     ) -> State:
-        key, (first, *others) = rng.as_key(key), self.members
-        ledger = Ledger.open(problem) if ledger is None else ledger
-        if others and len(given_starts(problem, initial)) > 1:  # a population takes its time
-            ledger = first_evaluations(problem, ledger, initial, key)
-        own = first.algorithm.init(problem, rng.fold(key, 0), ledger, initial, capacity)
-        shapes = [_begun.eval_shape(member.algorithm, problem, key, ledger) for member in others]
-        states = [own, *jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)]
-        return State(
-            ledger=own.ledger,
-            key=key,
-            states=tuple(state._replace(ledger=None) for state in states),
-            have_begun=jnp.arange(len(states)) == 0,
-            spent=jnp.array([member.head_start for member in self.members], jnp.int64),
-            turn=jnp.int32(0),
-            portfolio=self,
-        )
+        key, ledger = rng.as_key(key), Ledger.open(problem) if ledger is None else ledger
+        if len(self.members) > 1 and len(given_starts(problem, initial)) > 1:
+            ledger = first_evaluations(problem, ledger, initial, key)  # a population takes its time
+        states = []
+        for number, algorithm in enumerate(member.algorithm for member in self.members):
+            if self._starts_at_once(number):
+                room = capacity if number == self.growing else None
+                own = algorithm.init(problem, rng.fold(key, number), ledger, initial, room)
+                ledger = own.ledger
+            else:
+                shapes = _begun.eval_shape(algorithm, problem, key, ledger)._replace(ledger=None)
+                own = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+            states.append(own._replace(ledger=None))
+        have_begun, spent = jnp.arange(len(states)) == 0, jnp.zeros(len(states), jnp.int64)
+        return State(ledger, key, tuple(states), have_begun, spent, jnp.int32(0), self)
 
     def phases(self, problem: Problem) -> list[Callable[[State], State]]:
         return [
@@ -102,8 +102,17 @@ class Portfolio(Phased):
 
     def changing(self, problem: Problem, state: State, phase: int) -> State:
         number = self._places(problem)[phase][0]
-        states = (own if place == number else None for place, own in enumerate(state.states))
+        states = (
+            own if place == number or (not phase and self._starts_at_once(place)) else None
+            for place, own in enumerate(state.states)
+        )
         return state._replace(states=tuple(states))
+
+    def certain_phases(self, problem: Problem, budget: int) -> list[int]:
+        places = enumerate(self._places(problem))
+        return [
+            i for i, (number, own) in places if not own and self.members[number].begins_at < budget
+        ]
 
     def longest_step(self, problem: Problem) -> int:
         return max(member.algorithm.longest_step(problem) for member in self.members)
@@ -113,20 +122,26 @@ class Portfolio(Phased):
             member.algorithm.check(problem, initial_count)
 
     def capacity(self, problem: Problem) -> Capacity:
-        return self.members[0].algorithm.capacity(problem)
+        return self.members[self.growing].algorithm.capacity(problem)
 
     def full(self, state: State) -> Array:
-        return self.members[0].algorithm.full(state.states[0])
+        return self.members[self.growing].algorithm.full(state.states[self.growing])
 
     def grown(self, capacity: Capacity, full: tuple[bool, ...]) -> Capacity:
-        return self.members[0].algorithm.grown(capacity, full)
+        return self.members[self.growing].algorithm.grown(capacity, full)
 
     def essentials(self, state: State) -> State:
-        first = self.members[0].algorithm.essentials(state.states[0])
-        return state._replace(states=(first, *[None] * (len(self.members) - 1)))
+        states = (
+            self.members[number].algorithm.essentials(own) if self._starts_at_once(number) else None
+            for number, own in enumerate(state.states)
+        )
+        return state._replace(states=tuple(states))
 
     def scratch_bytes(self, problem: Problem) -> int:
         return max(member.algorithm.scratch_bytes(problem) for member in self.members)
+
+    def _starts_at_once(self, number: int) -> bool:
+        return number in (0, self.growing)
 
     def _places(self, problem: Problem) -> list[tuple[int, int]]:
         """For each phase: the member, and which of that member's phases it is."""
@@ -145,7 +160,7 @@ class Portfolio(Phased):
             new = _begin(algorithm, problem, rng.fold(state.key, number), old.ledger)
             return completed(algorithm.essentials(new), old)
 
-        if number and not phase:
+        if not self._starts_at_once(number) and not phase:
             own = loops.either(state.have_begun[number], step, begin, own)
         else:
             own = step(own)
@@ -173,9 +188,11 @@ class Portfolio(Phased):
         for number, member in enumerate(self.members):
             spent = state.spent[number]
             if number != last:
-                spent += state.have_begun[number] * (spent // _LEAD)
+                spent += spent // _LEAD
             if isinstance(member.algorithm, Volunteer):
                 spent = jnp.where(state.ledger.evaluations >= spent, -1, least)
+            if number:
+                spent = jnp.where(state.ledger.evaluations >= member.begins_at, spent, least)
             choice = jnp.where(spent < least, number, choice)
             least = jnp.minimum(spent, least) if number else spent
         return choice

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import threading
+import weakref
 from typing import Any
 
 import jax
@@ -11,12 +12,17 @@ from jaxlo import xla
 from jaxlo.engine.layout import Layout
 from jaxlo.storage import cache, programs
 
-_compiling = threading.Lock()
+# Tracing holds Python's lock and compiling does not, so one program is traced as another compiles.
+_tracing = threading.Lock()
+_locks: weakref.WeakValueDictionary[Layout, Any] = weakref.WeakValueDictionary()
+_locks_lock = threading.Lock()
 
 
 def compiled(layout: Layout, device: Any) -> Any:
     """`layout.advance` as a program that updates its state in place."""
-    with _compiling:
+    with _locks_lock:
+        lock = _locks.setdefault(layout, threading.Lock())
+    with lock, jax.enable_x64(True):
         return _compile(layout, device, xla.single_kernel_is_wanted())
 
 
@@ -33,8 +39,9 @@ def jitted(layout: Layout, device: Any) -> tuple[Any, dict[str, Any]]:
 def _compile(layout: Layout, device: Any, wants_kernel: bool) -> Any:
     @functools.cache
     def lowered() -> tuple[Any, dict[str, Any]]:
-        program, options = jitted(layout, device)
-        return program.lower(*layout.arguments()), options
+        with _tracing:
+            program, options = jitted(layout, device)
+            return program.lower(*layout.arguments()), options
 
     def make() -> Any:
         program, options = lowered()

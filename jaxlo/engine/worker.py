@@ -3,15 +3,18 @@
 import collections
 import contextlib
 import dataclasses
+import itertools
 import math
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlo import rng
+from jaxlo.algorithms.base import Phased
 from jaxlo.engine import devices, memory
 from jaxlo.engine.board import Board, Record
 from jaxlo.engine.checkpoint import Checkpoint, by_path
@@ -23,6 +26,7 @@ from jaxlo.engine.program import compiled
 from jaxlo.engine.resuming import Origins
 from jaxlo.errors import InputError
 from jaxlo.ledger import Stop
+from jaxlo.problems.units import UNREACHABLE
 
 _CHUNK_SECONDS = (0.2, 1.0)
 # Each chunk takes its scratch memory anew from the system, which a longer chunk makes up for.
@@ -43,7 +47,9 @@ class Worker:
         self._timer = Timer(folder.seconds if folder else math.inf)
         self._hosted: HostedRun | None = None
         self._layout, self._device = layout, device
-        self.program = compiled(layout, device)
+        self._programs: dict[int, Any] = {}  # by phase
+        self._compile(0)
+        self.program = self._programs[0]
         self.shortage: BaseException | None = None  # if the device ran out of memory
         self._records: list[Record | None] = [None] * (layout.lanes or 1)
         self._runs = [0] * len(self._records)  # each lane's latest run, whose inputs it holds
@@ -55,7 +61,6 @@ class Worker:
         self._paces: dict[int, Pace] = collections.defaultdict(
             lambda: Pace(seconds, self._job.time_limit, self.alarm.is_heard)
         )
-        self._programs = {0: self.program}  # by phase
         self._due = [0] * len(self._records)  # each lane's phase
         self._waits = [0] * len(self._records)  # chunks since that last ran
         self._run_seconds = math.inf  # of the latest, if it ended in its first chunk
@@ -86,6 +91,18 @@ class Worker:
             self._give_back(self._untried)
         finally:
             self._state = self._problem = self._initial = None
+
+    def _compile(self, phase: int) -> None:
+        """Beside it go the other phases that are sure to come, unless the first may be enough."""
+        job, phases = self._job, [phase]
+        if isinstance(job.algorithm, Phased) and (phase or min(job.targets) == UNREACHABLE):
+            phases += job.algorithm.certain_phases(self._layout.problem, job.budget)
+        missing = [p for p in dict.fromkeys(phases) if p not in self._programs]
+        layouts = [dataclasses.replace(self._layout, phase=p) for p in missing]
+        with ThreadPoolExecutor(memory.cores()) as threads:
+            others = threads.map(compiled, layouts[1:], itertools.repeat(self._device))
+            programs = [compiled(layouts[0], self._device), *others]
+        self._programs.update(zip(missing, programs, strict=True))
 
     def _warm_up(self) -> None:
         """A first chunk copies the state, which may be large. The first run must not pay alone."""
@@ -209,8 +226,7 @@ class Worker:
         phase = 0 if fresh else self._most_wanted_phase(busy)
         if phase not in self._programs:
             with board.compiling():
-                layout = dataclasses.replace(self._layout, phase=phase)
-                self._programs[phase] = compiled(layout, self._device)
+                self._compile(phase)
             board.wait_for_clock()
         deadline, pace = min(self._record(lane).deadline for lane in busy), self._paces[phase]
         time_left = 0 if board.interrupted else deadline - board.search_seconds()

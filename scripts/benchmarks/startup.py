@@ -18,17 +18,17 @@ from benchmarks.cases import header, row
 
 JAX_START = ["-c", "import jax.numpy as jnp; jnp.ones(1).block_until_ready()"]
 SCRIPT = """import jax.numpy as jnp
-import jaxlo
+import jaxlo, sys
 
 problem = jaxlo.problems.from_function(lambda x: jnp.sum(x[1:] == x[:-1]), 100)
-print(jaxlo.solve(problem, max_evaluations=1000).best_value)
+print(jaxlo.solve(problem, max_evaluations=int(sys.argv[1])).best_value)
 """
 STAGES = ("jaxpr_trace_duration", "jaxpr_to_mlir_module_duration", "backend_compile_duration")
 PROFILER = str(Path(__file__).with_name("startup_profiler.py"))
 
 
 def startup(options: Namespace) -> None:
-    """Whole processes, with `auto` and 1,000 evaluations. The stages are of a further run."""
+    """Whole processes, with `auto` and at first 1,000 evaluations. Stages are of a further run."""
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         cases = _cases(options.shared / "instances/maxcut/G14.txt", scratch)
@@ -69,8 +69,9 @@ def _cases(graph: Path, scratch: Path) -> dict[str, list[str]]:
     return {
         f"`jaxlo solve {graph.name}`, empty cache": [*solve, str(graph)],
         "Then another graph of about that size": [*solve, str(other)],
-        "A script with a function of 100 genes, empty cache": [str(script)],
-        "The same script again": [str(script)],
+        "A script with a function of 100 genes, empty cache": [str(script), "1000"],
+        "The same script again": [str(script), "1000"],
+        "Then 20,000 evaluations, which need every method": [str(script), "20000"],
     }
 
 
