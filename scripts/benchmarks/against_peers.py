@@ -3,13 +3,18 @@
 import importlib.util
 import json
 import multiprocessing
+import os
 import resource
 import statistics
+import subprocess
 import sys
+import tempfile
+import time
 from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -34,15 +39,16 @@ class Ours(NamedTuple):
 
 
 def suite(options: Namespace) -> None:
-    """The reference suite against BinaryGOMEA."""
-    _compare(options, reference_suite(options.shared), options.runs or 31, apart=False)
+    """The reference suite against BinaryGOMEA; also the ratios of the whole command."""
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, JAXLO_CACHE=cache):
+        _compare(options, reference_suite(options.shared), options.runs or 31, commands=True)
 
 
 def small(options: Namespace) -> None:
     """The same kinds at about half the size, on the instances that come with BinaryGOMEA."""
     if not options.peer:
         raise SystemExit("The part small needs --peer, with its folder problem_data beside it.")
-    _compare(options, halved(options.peer.parent / "problem_data"), options.runs or 31, apart=False)
+    _compare(options, halved(options.peer.parent / "problem_data"), options.runs or 31)
 
 
 def large(options: Namespace) -> None:
@@ -89,7 +95,9 @@ def flips(options: Namespace) -> None:
         row(name, their_rate / 1e6, our_rate / 1e6, our_rate / their_rate)
 
 
-def _compare(options: Namespace, cases: list[Case], runs: int, apart: bool) -> None:
+def _compare(
+    options: Namespace, cases: list[Case], runs: int, apart: bool = False, commands: bool = False
+) -> None:
     if not options.peer:
         print("No --peer was given, so only jaxlo is timed.\n")
     columns = [
@@ -102,9 +110,9 @@ def _compare(options: Namespace, cases: list[Case], runs: int, apart: bool) -> N
         "Ratio",
         "Evaluations",
     ]
-    header(*columns, *["GB"] * apart)
+    header(*columns, *["GB"] * apart, *["Command, empty cache", "Full cache"] * commands)
     for algorithm in options.algorithms or ("gomea-ims", "cgomea-p3", "gomea-p3mi"):
-        ratios = []
+        ratios, wholes = [], []
         for case in cases:
             arguments = (
                 options.peer,
@@ -120,6 +128,8 @@ def _compare(options: Namespace, cases: list[Case], runs: int, apart: bool) -> N
             budget = None
             if theirs and theirs.solved < runs:
                 budget, theirs = _equal_work(theirs, runs)
+            whole = [_command(case, algorithm, runs) for _ in range(2 * commands * bool(theirs))]
+            wholes.append([theirs.seconds / seconds for seconds in whole])
             if apart:  # in a process of its own, whose peak memory is this case's
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                     ours = process.submit(_solve_case, case, algorithm, runs, budget).result()
@@ -132,10 +142,21 @@ def _compare(options: Namespace, cases: list[Case], runs: int, apart: bool) -> N
                 *_beside(theirs, ours, runs),
                 ours.evaluations,
                 *[ours.gigabytes] * apart,
+                *wholes[-1],
             )
         if ratios:
             summary = f"**{statistics.geometric_mean(ratios):.1f}**, worst {min(ratios):.1f}"
-            row(algorithm, "geometric mean", "", "", "", "", summary, *[""] * (1 + apart))
+            means = map(statistics.geometric_mean, zip(*wholes, strict=True))
+            row(algorithm, "geometric mean", "", "", "", "", summary, *[""] * (1 + apart), *means)
+
+
+def _command(case: Case, algorithm: str, runs: int) -> float:
+    """Seconds for the whole process."""
+    flags = [f"--algorithm={algorithm}", f"--runs={runs}", f"--target={case.target}"]
+    began = time.perf_counter()
+    command = [sys.executable, "-m", "jaxlo", "solve", case.path or case.source, *flags]
+    subprocess.run(command, check=True, capture_output=True)
+    return time.perf_counter() - began
 
 
 def _equal_work(theirs: Timing, runs: int) -> tuple[int, Timing]:
