@@ -4,14 +4,14 @@ import importlib
 import time
 from typing import TYPE_CHECKING, Any
 
-from jaxlo.errors import InputError
+from jaxlo.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxlo import algorithms, analysis, interop, linkage, operators, problems
-    from jaxlo.engine.result import Result
-    from jaxlo.engine.result_file import load_result
     from jaxlo.engine.solve import solve
     from jaxlo.formats.load import load
+    from jaxlo.storage.result import Result
+    from jaxlo.storage.result_file import load_result
 
 __version__ = "0.1.0"
 _IMPORTED_AT = time.time()  # a file that is edited later may not be the code that runs

@@ -2,17 +2,16 @@
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import bits, loops
-from jaxlo.loops import Index
-from jaxlo.problems.base import Problem
+from jaxlo.core import bits, loops
+from jaxlo.core.loops import Index
+from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.units import NAN_SCORE, UNREACHABLE, UNSCORED
-from jaxlo.xla import read_now
 
 __all__ = ["Ledger"]  # the public one
 
@@ -54,7 +53,7 @@ class Ledger(NamedTuple):
     @classmethod
     def open(
         cls,
-        problem: Problem,
+        problem: Landscape,
         budget: Index = UNREACHABLE,
         target: Index = UNREACHABLE,
         room: int = 1,
@@ -94,13 +93,14 @@ class Ledger(NamedTuple):
         """Enter the evaluation of a solution uint8 [n]."""
         return self.tally(score).note(score, solution)
 
-    def evaluate(self, problem: Problem, genome: Array) -> tuple[Array, "Ledger"]:
+    def evaluate(self, problem: Landscape, genome: Array) -> tuple[Array, "Ledger"]:
         """Score, count and keep a genome uint64 [words]; past the limits its score is UNSCORED."""
 
-        def ask(asked: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
-            solution = read_now(problem.unpack, genome)
+        @loops.spread
+        def ask(_: Array, ledger: Ledger) -> tuple[Array, Ledger]:
+            solution = problem.solution_of(genome)
             score = problem.score(solution)
-            return score, asked[1].count(score, solution).keep_if_best(solution, score)
+            return score, ledger.count(score, solution).keep_if_best(solution, score)
 
         return loops.when(self.running, ask, (jnp.int64(UNSCORED), self))
 
@@ -133,11 +133,11 @@ class Ledger(NamedTuple):
         left = self.budget - self.evaluations
         if loops.in_lockstep() or len(wanted) == 1:
             return wanted & (bits.popcount(word & bits.lowest_bits(lanes)) < left)
-        end = read_now(lambda: bits.nth_set(word, jnp.clip(left, 0, bits.WORD)))
+        end = loops.computed(lambda: bits.nth_set(word, jnp.clip(left, 0, bits.WORD)))
         return wanted & ((lanes < end) | (left >= bits.WORD))
 
     def count_lanes(
-        self, problem: Problem, genomes: Array, scores: Array, asked: Array
+        self, problem: Landscape, genomes: Array, scores: Array, asked: Array
     ) -> "Ledger":
         """Enter the lanes `asked` of genomes uint64 [words, lanes], in order, and keep the best."""
         scores = jnp.where(asked, scores, UNSCORED)
@@ -179,7 +179,7 @@ class Ledger(NamedTuple):
         return jnp.where(lanes[None, :] < ends[:, None], scores, UNSCORED)
 
     def count_rows(
-        self, problem: Problem, scores: Array, genome_at: Callable[[Array, Array], Array]
+        self, problem: Landscape, scores: Array, genome_at: Callable[[Array, Array], Array]
     ) -> "Ledger":
         """`count_lanes` for each row of scores int64 [rows, lanes], in turn. For lockstep.
 
@@ -270,3 +270,9 @@ class Ledger(NamedTuple):
     def give_up(self, condition: Array, reason: Stop) -> "Ledger":
         """End the run between two steps, if the condition holds."""
         return self._replace(verdict=jnp.where(condition, int(reason), self.verdict))
+
+
+def is_running(state: tuple[Any, ...]) -> Array:
+    """bool []: for a loop whose state is a tuple that ends with the ledger."""
+    *_, ledger = state
+    return ledger.running

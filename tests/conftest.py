@@ -13,7 +13,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxlo.xla import options
+from jaxlo.core.xla import options
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

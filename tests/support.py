@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxlo import loops, xla
+from jaxlo.core import loops, xla
 
 SHARED = Path(__file__).parents[2] / "shared"
 

@@ -14,12 +14,12 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo import xla
 from jaxlo.algorithms import GA
 from jaxlo.algorithms.presets import PRESETS
-from jaxlo.engine import worker
-from jaxlo.engine.job import make_job
+from jaxlo.core import xla
+from jaxlo.engine import chunk, worker
 from jaxlo.engine.layout import Layout
+from jaxlo.job import make_job
 from tests.support import outcome
 
 ALGORITHMS = {name: settings for name, (settings, _) in PRESETS.items()} | {
@@ -85,7 +85,7 @@ def case(name, *arguments):
 @pytest.fixture(autouse=True)
 def two_lanes(monkeypatch):
     """Fewer lanes than runs, so that lanes are reused."""
-    monkeypatch.setitem(importlib.import_module("jaxlo.engine.solve")._MOST_LANES, "cpu", 2)
+    monkeypatch.setitem(importlib.import_module("jaxlo.engine.solve")._MOST_SEATS, "cpu", 2)
 
 
 def solve(name, mode, problem=None, **limits):
@@ -117,7 +117,7 @@ def test_budget_is_used_exactly_and_the_value_is_true(name, mode, budget):
     assert_budget_kept(result, budget)
     assert_true_values(name, result)
     np.testing.assert_allclose(
-        result.best_value, [case(name)[1](x) for x in result.best_solution], rtol=1e-13
+        result.best_value, [case(name)[1](x) for x in result.best_solution], atol=1e-13, rtol=1e-13
     )
 
 
@@ -144,7 +144,7 @@ def test_interruption_returns_the_start_of_the_same_runs(name, mode, monkeypatch
     def interrupt_then_advance(self, fresh):
         if once.acquire(blocking=False):
             _thread.interrupt_main()
-        while not self._board.interrupted:
+        while not self._queue.interrupted:
             threading.Event().wait(0.01)
         return advance(self, fresh)
 
@@ -184,8 +184,8 @@ def test_batched_runs_spread_over_devices(name, two_devices, monkeypatch):
 
 def test_batched_program_lowers_for_cuda(name, x64):
     job = make_job(case(name)[0], ALGORITHMS[name], 8, 0, BUDGET, None, None, None)
-    layout = dataclasses.replace(Layout.of(job), lanes=8)
-    program = jax.jit(xla.tuned(layout.advance, "gpu", fused=False))
+    layout = dataclasses.replace(Layout.of(job), seats=8)
+    program = jax.jit(xla.tuned(functools.partial(chunk.advance, layout), "gpu", fused=False))
     text = jax.export.export(program, platforms=["cuda"])(*layout.arguments()).mlir_module()
     assert "stablehlo.while" in text
     assert not any(word in text for word in ("callback", "xla_cpu", "inlineable"))

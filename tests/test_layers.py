@@ -2,17 +2,17 @@ import re
 from pathlib import Path
 
 LAYERS = [
-    "errors",
-    "xla",
-    "loops",
-    "bits",
+    "released",
+    "core",
     "rng",
     "problems",
     "formats",
     "ledger",
+    "population",
     "linkage",
     "operators",
     "algorithms",
+    "job",
     "storage",
     "engine",
     "interop",

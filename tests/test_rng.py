@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import scipy.stats
 
-from jaxlo import rng
+from jaxlo.core import rng
 from jaxlo.linkage.sorting import stable_order
 from tests.support import in_both_forms
 

@@ -1,17 +1,17 @@
-"""What the engine asks of an algorithm."""
+"""What an algorithm is: `init` and `step`. And what else the engine can make use of."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import loops
-from jaxlo.errors import InputError, switch, whole_number
+from jaxlo import released
+from jaxlo.core import loops
 from jaxlo.ledger import Ledger
-from jaxlo.problems.base import Problem
+from jaxlo.problems.landscape import Landscape
 
 Capacity = tuple[int, ...]
 
@@ -24,28 +24,52 @@ class Algorithm(ABC):
     """
 
     @abstractmethod
+    def init(self, problem: Landscape, key: Array, ledger: Ledger) -> Any:
+        """The state before the first step.
+
+        If it has a fourth argument, that is uint8 [k, n]: the user's initial solutions. If not,
+        they have been evaluated, and the ledger holds the best.
+        """
+
+    @abstractmethod
+    def step(self, problem: Landscape, state: Any) -> Any:
+        """A short piece of work. Call it while `state.ledger.stop` is 0."""
+
+    def check(self, problem: Landscape, initial_count: int) -> None:  # noqa: B027
+        """Raise InputError if the settings do not suit the problem."""
+
+    def statistics(self, state: Any) -> dict[str, Array]:
+        """Scalars about a run, for `Result.statistics`."""
+        return {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        released.rebase_if_it_overrides(Algorithm, cls)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            return released.moved_member(Algorithm, self, name)
+
+
+class Buffered(Algorithm):
+    """What the engine asks about an algorithm's memory. Any other algorithm gets these answers."""
+
+    @abstractmethod
     def init(
         self,
-        problem: Problem,
+        problem: Landscape,
         key: Array,
         ledger: Ledger | None = None,
         initial: Array | None = None,
         capacity: Capacity | None = None,
-    ) -> Any:
-        """The state before the first step. `initial` is uint8 [k, n]: solutions to start from."""
+    ) -> Any: ...
 
-    @abstractmethod
-    def step(self, problem: Problem, state: Any) -> Any:
-        """A short piece of work. Call it while `state.ledger.stop` is 0 and no buffer is `full`."""
-
-    @abstractmethod
-    def longest_step(self, problem: Problem) -> int:
+    def longest_step(self, problem: Landscape) -> int:
         """The most improvements of the best score that one step can make."""
+        return max(4 * problem.size, 4096)
 
-    def check(self, problem: Problem, initial_count: int) -> None:  # noqa: B027
-        """Raise InputError if the settings do not suit the problem."""
-
-    def capacity(self, problem: Problem) -> Capacity:
+    def capacity(self, problem: Landscape) -> Capacity:
         """The first lengths of the buffers that can grow."""
         return ()
 
@@ -64,11 +88,11 @@ class Algorithm(ABC):
         """
         return state
 
-    def scratch_bytes(self, problem: Problem) -> int:
+    def scratch_bytes(self, problem: Landscape) -> int:
         """The memory that a step needs beside the state."""
         return 0
 
-    def unsized(self) -> tuple["Algorithm", int]:
+    def unsized(self) -> tuple["Buffered", int]:
         """The settings to compile, and the population size that `sized` then gives their state.
 
         That lets a search over population sizes use one program.
@@ -79,31 +103,27 @@ class Algorithm(ABC):
         """A first state with this size, int32 []."""
         return state
 
-    def statistics(self, state: Any) -> dict[str, Array]:
-        """Scalars about a run, for `Result.statistics`."""
-        return {}
 
-
-class Phased(Algorithm):
+class Phased(Buffered):
     """Its steps are of several kinds. `solve` compiles each on its own, when it is first due."""
 
     @abstractmethod
-    def phases(self, problem: Problem) -> list[Callable[[Any], Any]]:
+    def phases(self, problem: Landscape) -> list[Callable[[Any], Any]]:
         """A step of each kind. A run starts with the first."""
 
     @abstractmethod
-    def phase(self, problem: Problem, state: Any) -> Array:
+    def phase(self, problem: Landscape, state: Any) -> Array:
         """int32 []: which is due."""
 
-    def certain_phases(self, problem: Problem, budget: int) -> list[int]:
+    def certain_phases(self, problem: Landscape, budget: int) -> list[int]:
         """Those that a run of so many evaluations will need. They are compiled side by side."""
         return [0]
 
-    def changing(self, problem: Problem, state: Any, phase: int) -> Any:
+    def changing(self, problem: Landscape, state: Any, phase: int) -> Any:
         """The state with None for the parts that this phase leaves as they are."""
         return state
 
-    def step(self, problem: Problem, state: Any) -> Any:
+    def step(self, problem: Landscape, state: Any) -> Any:
         phases = self.phases(problem)
         if len(phases) == 1:
             return phases[0](state)
@@ -115,35 +135,3 @@ def completed(part: Any, whole: Any) -> Any:
     return jax.tree.map(
         lambda a, b: b if a is None else a, part, whole, is_leaf=lambda a: a is None
     )
-
-
-def blocks_for(needed: int) -> int:
-    """A capacity that many population sizes share."""
-    return next((blocks for blocks in (64, 512, 4096) if blocks >= needed), needed)
-
-
-def check_switches(settings: object, *names: str) -> None:
-    for name in names:
-        switch(name, getattr(settings, name))
-
-
-def check_counts(settings: object, **least: int) -> None:
-    """Also turns a setting such as 1e3 into an int."""
-    for name, bound in least.items():
-        object.__setattr__(
-            settings, name, whole_number(name, getattr(settings, name), bound, 2**30)
-        )
-
-
-def check_fit(initial_count: int, population_size: int) -> None:
-    if initial_count > population_size:
-        raise InputError(
-            f"{initial_count} initial solutions do not fit a population of {population_size}"
-        )
-
-
-def check_binary(method: str, problem: Problem, most_genes: int) -> None:
-    if not problem.binary:
-        raise InputError(f"{method} needs binary genes, and {problem.name} has other alphabets")
-    if problem.size > most_genes:
-        raise InputError(f"{method} takes up to {most_genes} genes; use the algorithm 'ils'")

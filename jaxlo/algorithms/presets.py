@@ -3,20 +3,20 @@
 import dataclasses
 from typing import Any
 
-from jaxlo.algorithms.anneal import Anneal
-from jaxlo.algorithms.auto import CGOMEA_P3, Auto
+from jaxlo.algorithms.auto.choice import CGOMEA_P3, Auto
 from jaxlo.algorithms.base import Algorithm
-from jaxlo.algorithms.dsmga2 import DSMGA2
-from jaxlo.algorithms.ga import GA
-from jaxlo.algorithms.gomea import GOMEA
-from jaxlo.algorithms.ils import ILS
-from jaxlo.algorithms.ils_sll import ILSSLL
-from jaxlo.algorithms.ils_vig import ILSVIG
-from jaxlo.algorithms.lane_anneal import LaneAnneal
-from jaxlo.algorithms.muppets import MuPPetS
-from jaxlo.algorithms.p3 import P3
-from jaxlo.algorithms.parallel_gomea import ParallelGOMEA
-from jaxlo.errors import InputError, check_choice
+from jaxlo.algorithms.genetic.dsmga2 import DSMGA2
+from jaxlo.algorithms.genetic.ga import GA
+from jaxlo.algorithms.genetic.muppets import MuPPetS
+from jaxlo.algorithms.gomea.algorithm import GOMEA
+from jaxlo.algorithms.gomea.p3 import P3
+from jaxlo.algorithms.gomea.parallel import ParallelGOMEA
+from jaxlo.algorithms.local.anneal import Anneal
+from jaxlo.algorithms.local.ils import ILS
+from jaxlo.algorithms.local.ils_sll import ILSSLL
+from jaxlo.algorithms.local.ils_vig import ILSVIG
+from jaxlo.algorithms.local.lane_anneal import LaneAnneal
+from jaxlo.core.errors import InputError, check_choice
 
 AUTO = "auto"
 

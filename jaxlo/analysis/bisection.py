@@ -10,10 +10,10 @@ import numpy as np
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.algorithms.presets import preset
 from jaxlo.analysis.statistics import run_times
-from jaxlo.engine.result import Result
+from jaxlo.core.errors import InputError, whole_number
 from jaxlo.engine.solve import solve
-from jaxlo.errors import InputError, whole_number
 from jaxlo.problems.base import Problem
+from jaxlo.storage.result import Result
 
 LARGEST_POPULATION = 100_000
 _FIRST_RUNS = 4  # most sizes that fail show it in these

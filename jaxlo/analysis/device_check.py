@@ -13,11 +13,11 @@ import numpy as np
 import jaxlo
 from jaxlo.algorithms.presets import preset
 from jaxlo.analysis.table import Table
+from jaxlo.core.errors import whole_number
 from jaxlo.engine.memory import cores
-from jaxlo.engine.result import Result
 from jaxlo.engine.solve import solve
-from jaxlo.errors import whole_number
 from jaxlo.formats.specs import from_spec
+from jaxlo.storage.result import Result
 
 # The values are whole numbers, so every device must give the same bits.
 _CASES = {

@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxlo import loops, xla
-from jaxlo.errors import InputError
-from jaxlo.loops import load, store
-from jaxlo.problems.base import Problem, Tracker
+from jaxlo.core import loops, xla
+from jaxlo.core.errors import InputError
+from jaxlo.core.loops import load, store
+from jaxlo.problems.base import Problem
+from jaxlo.problems.landscape import Landscape, Tracker
 
 
 class _Modifications(NamedTuple):
@@ -107,7 +108,7 @@ def _tester(problem: Problem, sequence: np.ndarray) -> Callable[[int, np.ndarray
 
 
 def _which_apply(
-    problem: Problem, modifications: _Modifications, solution: Array, numbers: Array
+    problem: Landscape, modifications: _Modifications, solution: Array, numbers: Array
 ) -> Array:
     """bool [solutions]. `numbers` is int32 [solutions], padded with zeros."""
     starts, genes, values = modifications

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlo import linkage, rng
+from jaxlo import linkage
 from jaxlo.analysis.statistics import check_result, median_interval, run_times
-from jaxlo.engine.result import Result
-from jaxlo.errors import InputError
+from jaxlo.core import rng
+from jaxlo.core.errors import InputError
+from jaxlo.storage.result import Result
 
 Results = Result | Mapping[str, Result]  # several, by their names in the legend
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.stats
 from numpy.typing import ArrayLike
 
-from jaxlo.engine.result import Result
-from jaxlo.errors import InputError
+from jaxlo.core.errors import InputError
+from jaxlo.storage.result import Result
 
 _MOST_EXACT_ADDITIONS = 6 * 10**8  # enough for any 1,000 pairs
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlo.engine.csv_files import csv_text
-from jaxlo.errors import InputError
+from jaxlo.core.errors import InputError
+from jaxlo.storage.csv_files import csv_text
 
 _LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 import jaxlo
 from jaxlo.cli import hop_command, inputs, options
-from jaxlo.errors import InputError, check_choice
+from jaxlo.core.errors import InputError, check_choice
 
 _KINDS = ("convergence", "scalability", "run-times", "linkage", "hops")
 _CLIMBS, _TRIES_PER_MOVE = 500, 3  # for the local optima whose linkage is drawn

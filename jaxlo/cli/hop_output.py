@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxlo.analysis.hop_report import HopReport
 from jaxlo.cli.output import problem_fields, table
-from jaxlo.engine.result import Result
 from jaxlo.problems.base import Problem
+from jaxlo.storage.result import Result
 
 _BARS, _BAR_WIDTH = 10, 40
 _VERDICTS = {

@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 import jaxlo
-from jaxlo.errors import InputError
+from jaxlo.core.errors import InputError
 
 
 def one_instance(text: str | None) -> Any:

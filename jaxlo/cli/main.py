@@ -11,7 +11,7 @@ import typer
 
 import jaxlo
 from jaxlo.cli import check_device, console, experiments, hop_command, inputs, options
-from jaxlo.errors import InputError
+from jaxlo.core.errors import InputError
 
 app = typer.Typer(
     help="Discrete optimisation with linkage learning.",

@@ -10,12 +10,12 @@ from typing import Any, Self
 import numpy as np
 
 from jaxlo.algorithms.presets import PRESETS
-from jaxlo.engine.about import problem_fields
-from jaxlo.engine.result import Result
-from jaxlo.engine.result_file import plain_label
 from jaxlo.formats.load import READERS
 from jaxlo.formats.specs import GENERATORS, usage
 from jaxlo.problems.base import Problem
+from jaxlo.storage.about import problem_fields
+from jaxlo.storage.result import Result
+from jaxlo.storage.result_file import plain_label
 
 _LONGEST_SHOWN = 100  # genes
 

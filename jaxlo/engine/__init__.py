@@ -1,1 +1,1 @@
-"""Runs algorithms: in chunks, in threads or in lanes, with limits and progress."""
+"""Runs algorithms: in chunks, in threads or in seats, with limits and progress."""

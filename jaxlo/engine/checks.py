@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from jaxlo.engine.board import Record
-from jaxlo.engine.job import Job
-from jaxlo.errors import InputError
-from jaxlo.problems.base import Problem
+from jaxlo.core.errors import InputError
+from jaxlo.job import Job
+from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.units import UNSCORED
+from jaxlo.storage.record import Record
 
 
 def false_solution(job: Job, records: list[Record]) -> InputError | None:
@@ -27,7 +27,7 @@ def false_solution(job: Job, records: list[Record]) -> InputError | None:
     )
 
 
-def _is_true(problem: Problem, record: Record) -> bool:
+def _is_true(problem: Landscape, record: Record) -> bool:
     if record.solution_score is None or record.solution_score == record.best_score:
         return True
     if record.solution_score == UNSCORED or not problem.rounding:

@@ -2,25 +2,26 @@
 
 import numpy as np
 
-from jaxlo.engine.board import Board, Record
-from jaxlo.engine.checkpoint import Checkpoint
-from jaxlo.engine.folder import Folder, Timer
-from jaxlo.engine.layout import Report
+from jaxlo.engine.reports import Report
+from jaxlo.engine.run_queue import RunQueue
 from jaxlo.ledger import Stop
-from jaxlo.problems.host import HostFunction
+from jaxlo.problems.own.host import HostFunction
 from jaxlo.problems.units import NAN_SCORE, UNSCORED
+from jaxlo.storage.checkpoint import Checkpoint
+from jaxlo.storage.folder import Folder, Timer
+from jaxlo.storage.record import Record
 
 
 class HostedRun:
     """Its checkpoint has a journal of the scores since its state, to be replayed without calls."""
 
     def __init__(
-        self, board: Board, folder: Folder | None, record: Record, restored: Checkpoint | None
+        self, queue: RunQueue, folder: Folder | None, record: Record, restored: Checkpoint | None
     ) -> None:
-        problem = board.job.problem(record.run)
+        problem = queue.job.problem(record.run)
         assert isinstance(problem, HostFunction)
         self.problem = problem.with_new_caller()
-        self._board, self._folder, self._record = board, folder, record
+        self._queue, self._folder, self._record = queue, folder, record
         self._caller, self._timer = self.problem.caller, Timer(folder.seconds if folder else 0)
         self._checkpoint = restored or Checkpoint(Record(record.run))
         self._before = record.evaluations  # those that are not in the journal
@@ -36,11 +37,11 @@ class HostedRun:
             record.solution_score = None if is_true else UNSCORED
         record.ahead, self._best = None, set()
         if caller.error is not None:
-            self._board.error, self._board.interrupted = caller.error, True
+            self._queue.error, self._queue.interrupted = caller.error, True
         if caller.halted:
             record.evaluations = self._before + caller.answered
             if record.stop != Stop.TARGET:
-                record.stop = Stop.INTERRUPTED if self._board.interrupted else Stop.TIME
+                record.stop = Stop.INTERRUPTED if self._queue.interrupted else Stop.TIME
         if self._folder is None:
             self.move_on(Checkpoint(record))
         elif record.stop:
@@ -56,7 +57,7 @@ class HostedRun:
 
     def _after_call(self, solutions: np.ndarray, scores: list[int]) -> None:
         """A step can take hours, and the journal alone would be of no use to a later release."""
-        with self._board.lock:
+        with self._queue.lock:
             ahead = self._record.ahead = self._record.ahead or self._record.copy()
             for solution, score in zip(solutions, scores, strict=False):
                 ahead.evaluations += 1
@@ -64,16 +65,16 @@ class HostedRun:
                 if score > ahead.best_score:
                     ahead.best_score, ahead.best_solution = score, solution.copy()
                     ahead.history.append(np.array([[ahead.evaluations, score]]))
-                    ahead.solutions += [solution[None].copy()] * self._board.job.record_solutions
+                    ahead.solutions += [solution[None].copy()] * self._queue.job.record_solutions
                     ahead.solution_score, self._best = None, set()
                 if score == ahead.best_score > self._record.best_score:
                     self._best.add(hash(solution.tobytes()))
 
     def _before_call(self) -> None:
-        board = self._board
-        is_late = board.interrupted or board.search_seconds() >= self._record.deadline
+        queue = self._queue
+        is_late = queue.interrupted or queue.clock.search_seconds() >= self._record.deadline
         has_solution = self._before + len(self._checkpoint.journal) > 0
-        self._caller.halted = board.abandoned or (is_late and has_solution)
+        self._caller.halted = queue.abandoned or (is_late and has_solution)
         if self._folder is not None and self._timer.is_due:
             with self._timer.saving():
                 self._folder.save_run(self._checkpoint)

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+from jaxlo.core.errors import InputError
 from jaxlo.engine.layout import Layout
-from jaxlo.errors import InputError
 
 _USABLE_SHARE = 0.8
 _UNKNOWN_MEMORY = 8 * 2**30

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxlo.algorithms.presets import PRESETS
+from jaxlo.algorithms.settings import has_own_code
 from jaxlo.engine import memory
-from jaxlo.engine.about import algorithm_fields
-from jaxlo.engine.job import Job
+from jaxlo.job import Job
+from jaxlo.storage.about import algorithm_fields
 
 
 class Worth(NamedTuple):
@@ -26,7 +26,7 @@ _T4 = {
     "gomea-ims": Worth(700, 2),
     "cgomea-p3": Worth(430, 2),
     "ils": Worth(10_000, 0.4),
-    "anneal-lanes": Worth(2100, 2),
+    "anneal-seats": Worth(2100, 2),
 }
 
 
@@ -46,8 +46,9 @@ def choose(job: Job, mode: str) -> tuple[str, list[Any]]:
 
 
 def _cores_worth(job: Job, accelerators: int) -> float:
-    is_jaxlos = any(type(job.algorithm) is type(preset) for preset, _ in PRESETS.values())
-    worth = _T4.get(algorithm_fields(job.algorithm)["name"]) if is_jaxlos else None
+    worth = (
+        None if has_own_code(job.algorithm) else _T4.get(algorithm_fields(job.algorithm)["name"])
+    )
     if worth is None:
         return 0
     size = job.problems[0].size

@@ -23,16 +23,16 @@ _LEAST_TOLERANCE, _TOLERATED_SHARE = 0.05, 0.1  # of a time limit
 
 
 class Alarm:
-    """Owns a chunk's orders, int64 [..., fields], and raises their flag at a given time."""
+    """Owns a chunk's commands, int64 [..., fields], and raises their flag at a given time."""
 
     def __init__(self, shape: tuple[int, ...], device: Any) -> None:
         spare = np.zeros(math.prod(shape) + _ALIGNMENT // 8, np.int64)
         aligned = spare[-spare.ctypes.data % _ALIGNMENT // 8 :]
-        self.orders = aligned[: math.prod(shape)].reshape(shape)
-        shared = jax.device_put(self.orders, device) if devices.is_host(device) else None
+        self.commands = aligned[: math.prod(shape)].reshape(shape)
+        shared = jax.device_put(self.commands, device) if devices.is_host(device) else None
         address = shared is not None and shared.unsafe_buffer_pointer()
-        self.is_heard = address == self.orders.ctypes.data
-        self.argument = shared if self.is_heard else self.orders  # what the program is given
+        self.is_heard = address == self.commands.ctypes.data
+        self.argument = shared if self.is_heard else self.commands  # what the program is given
         self._changed = threading.Condition()
         self._rings_at = self._wakes_at = math.inf
         self._is_on = False
@@ -51,14 +51,14 @@ class Alarm:
 
     def set(self, seconds: float) -> None:
         with self._changed:
-            self.orders[..., ALARM] = 0
+            self.commands[..., ALARM] = 0
             self._rings_at = time.monotonic() + seconds if self.is_heard else math.inf
             if self._rings_at < self._wakes_at:  # most chunks need not wake the thread
                 self._changed.notify()
 
     def ring(self) -> None:
         with self._changed:
-            self.orders[..., ALARM], self._rings_at = self.is_heard, math.inf
+            self.commands[..., ALARM], self._rings_at = self.is_heard, math.inf
 
     def _wait(self) -> None:
         with self._changed:

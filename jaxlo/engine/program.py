@@ -8,7 +8,8 @@ from typing import Any
 
 import jax
 
-from jaxlo import xla
+from jaxlo.core import xla
+from jaxlo.engine import chunk
 from jaxlo.engine.layout import Layout
 from jaxlo.storage import cache, programs
 
@@ -19,7 +20,7 @@ _locks_lock = threading.Lock()
 
 
 def compiled(layout: Layout, device: Any) -> Any:
-    """`layout.advance` as a program that updates its state in place."""
+    """`chunk.advance` as a program that updates its state in place."""
     with _locks_lock:
         lock = _locks.setdefault(layout, threading.Lock())
     with lock, jax.enable_x64(True):
@@ -28,8 +29,10 @@ def compiled(layout: Layout, device: Any) -> Any:
 
 def jitted(layout: Layout, device: Any) -> tuple[Any, dict[str, Any]]:
     """That program, to be lowered for `layout.arguments()`, and the options to compile it with."""
-    is_alone = layout.lanes is None
-    advance, fused = xla.tuned_for(layout.advance, layout.arguments(), device.platform, is_alone)
+    is_alone = layout.seats is None
+    advance, fused = xla.tuned_for(
+        functools.partial(chunk.advance, layout), layout.arguments(), device.platform, is_alone
+    )
     placement = jax.sharding.make_single_device_sharding(device)
     program = jax.jit(advance, in_shardings=placement, out_shardings=placement, donate_argnums=1)
     return program, xla.compiler_options(device, fused)

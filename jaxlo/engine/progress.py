@@ -5,7 +5,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from jaxlo.engine.board import Board, Record
+from jaxlo.engine.run_queue import RunQueue
+from jaxlo.storage.record import Record
 
 
 @contextmanager
@@ -36,28 +37,28 @@ def _may_be_terminal() -> bool:
 
 
 @contextmanager
-def progress_bar(shown: bool | None) -> Iterator[Callable[[Board], None]]:
+def progress_bar(shown: bool | None) -> Iterator[Callable[[RunQueue], None]]:
     """Gives the function that redraws the bar of one call of `solve`."""
     with bar(shown, "compiling") as draw:
-        yield lambda board: draw(_share_done(board), _status(board)) if draw else None
+        yield lambda queue: draw(_share_done(queue), _status(queue)) if draw else None
 
 
-def _share_done(board: Board) -> float:
-    job = board.job
-    runs = sum(1 if record.stop else record.evaluations / job.budget for record in _records(board))
-    return max(runs / job.runs, board.search_seconds() / (job.time_limit or float("inf")))
+def _share_done(queue: RunQueue) -> float:
+    job = queue.job
+    runs = sum(1 if record.stop else record.evaluations / job.budget for record in _records(queue))
+    return max(runs / job.runs, queue.clock.search_seconds() / (job.time_limit or float("inf")))
 
 
-def _status(board: Board) -> str:
-    scored = [record for record in _records(board) if record.evaluations]
+def _status(queue: RunQueue) -> str:
+    scored = [record for record in _records(queue) if record.evaluations]
     finished = sum(bool(record.stop) for record in scored)
-    status = f"{finished}/{board.job.runs} runs, {sum(r.evaluations for r in scored):,} evaluations"
-    if scored and len(board.job.problems) == 1:
-        best = board.job.problems[0].units.value(max(record.best_score for record in scored))
+    status = f"{finished}/{queue.job.runs} runs, {sum(r.evaluations for r in scored):,} evaluations"
+    if scored and len(queue.job.problems) == 1:
+        best = queue.job.problems[0].units.value(max(record.best_score for record in scored))
         status += f", best {best.item():.10g}"
     return status
 
 
-def _records(board: Board) -> list[Record]:
-    with board.lock:
-        return list(board.records.values())
+def _records(queue: RunQueue) -> list[Record]:
+    with queue.lock:
+        return list(queue.records.values())

@@ -4,11 +4,11 @@ import dataclasses
 import logging
 
 from jaxlo.algorithms.base import Capacity
-from jaxlo.engine.board import STATE_REVISION, Record
-from jaxlo.engine.checkpoint import Checkpoint
-from jaxlo.engine.folder import Folder
-from jaxlo.engine.job import Job
 from jaxlo.engine.layout import Layout
+from jaxlo.job import Job
+from jaxlo.storage.checkpoint import Checkpoint
+from jaxlo.storage.folder import Folder
+from jaxlo.storage.record import STATE_REVISION, Record
 
 _log = logging.getLogger("jaxlo")
 

@@ -14,22 +14,23 @@ import jax
 from numpy.typing import ArrayLike
 
 from jaxlo.algorithms.base import Algorithm
-from jaxlo.engine.about import describe
-from jaxlo.engine.board import Board
+from jaxlo.core.errors import InputError, check_choice, is_number
 from jaxlo.engine.checks import false_solution
-from jaxlo.engine.folder import Folder, claimed
-from jaxlo.engine.job import Job, make_job
 from jaxlo.engine.mode import choose
 from jaxlo.engine.progress import progress_bar
-from jaxlo.engine.result import Result, collect
 from jaxlo.engine.resuming import Origins
+from jaxlo.engine.run_queue import RunQueue
 from jaxlo.engine.staffing import Staffing
 from jaxlo.engine.worker import Worker
-from jaxlo.errors import InputError, check_choice, is_number
+from jaxlo.job import Job, make_job
 from jaxlo.problems.base import Problem
+from jaxlo.storage.about import describe
+from jaxlo.storage.folder import Folder, claimed
+from jaxlo.storage.record import Record
+from jaxlo.storage.result import Result, collect
 
-_MOST_LANES = {"cpu": 64}
-_MOST_ACCELERATOR_LANES = 4096
+_MOST_SEATS = {"cpu": 64}
+_MOST_ACCELERATOR_SEATS = 4096
 _REDRAW_SECONDS = 0.1
 
 _log = logging.getLogger("jaxlo")
@@ -101,34 +102,46 @@ def _run(
     job: Job, mode: str, progress: bool | None, folder: Folder | None, tells_limit: bool
 ) -> Result:
     mode, devices = choose(job, mode)
-    most_lanes = _MOST_LANES.get(devices[0].platform, _MOST_ACCELERATOR_LANES)
-    board = Board(job, *((folder.earlier, folder.earlier_seconds) if folder else ()))
+    most_seats = _MOST_SEATS.get(devices[0].platform, _MOST_ACCELERATOR_SEATS)
+    queue = RunQueue(job, *((folder.earlier, folder.earlier_seconds) if folder else ()))
     with jax.enable_x64(True), progress_bar(progress) as redraw, ExitStack() as searching:
 
-        def tick() -> None:
-            redraw(board)
-            if folder:
-                folder.save_if_due(board, mode)
+        def latest() -> tuple[Result, list[Record]] | None:
+            records = queue.latest()
+            is_sound = records and not false_solution(job, records)
+            return (_result(queue, records, mode, folder), records) if is_sound else None
 
-        with board.compiling():
+        def tick() -> None:
+            redraw(queue)
+            if folder:
+                folder.save_if_due(latest)
+
+        with queue.clock.compiling():
             origins = Origins(job, folder)
-            lanes = most_lanes if mode == "batched" else None
-            staffing = Staffing(board, origins, folder, devices, lanes)
+            seats = most_seats if mode == "batched" else None
+            staffing = Staffing(queue, origins, folder, devices, seats)
             if job.from_gradient:
                 job.starts(0)
         if tells_limit and job.time_limit is not None:
             _log.info("No limit was given, so a time limit of %g s applies.", job.time_limit)
         for workers in staffing.rounds():
-            searching.enter_context(_interruptible(board))  # the first compilation can be aborted
-            _supervise(board, workers, tick)
-    return _conclude(board, mode, folder)
+            searching.enter_context(_interruptible(queue))  # the first compilation can be aborted
+            _supervise(queue, workers, tick)
+    return _conclude(queue, mode, folder)
 
 
-def _conclude(board: Board, mode: str, folder: Folder | None) -> Result:
-    records, error, result = board.latest(), board.error, None
+def _result(queue: RunQueue, records: list[Record], mode: str, folder: Folder | None) -> Result:
+    clock = queue.clock
+    seconds = {"search_seconds": clock.search_seconds(), "compile_seconds": clock.compile_seconds}
+    about = folder.about if folder else describe(queue.job)
+    return collect(queue.job, records, mode, about, **seconds)
+
+
+def _conclude(queue: RunQueue, mode: str, folder: Folder | None) -> Result:
+    records, error, result = queue.latest(), queue.error, None
     if records:
-        result = collect(board, records, mode, folder.about if folder else describe(board.job))
-    false = false_solution(board.job, records)
+        result = _result(queue, records, mode, folder)
+    false = false_solution(queue.job, records)
     error = error or false
     if result and folder and not false:
         try:
@@ -154,7 +167,7 @@ def _conclude(board: Board, mode: str, folder: Folder | None) -> Result:
     return result
 
 
-def _supervise(board: Board, workers: list[Worker], tick: Callable[[], None]) -> None:
+def _supervise(queue: RunQueue, workers: list[Worker], tick: Callable[[], None]) -> None:
     with ThreadPoolExecutor(len(workers), "jaxlo") as threads:
         try:
             pending = {threads.submit(worker.work) for worker in workers}
@@ -162,26 +175,26 @@ def _supervise(board: Board, workers: list[Worker], tick: Callable[[], None]) ->
                 done, pending = wait(pending, _REDRAW_SECONDS, FIRST_COMPLETED)
                 for future in done:
                     future.result()
-                if board.regrouping or board.interrupted:
+                if queue.regrouping or queue.interrupted:
                     for worker in workers:
                         worker.alarm.ring()
                 tick()
         except BaseException:
-            board.abandoned = True  # this ends the other workers
+            queue.abandoned = True  # this ends the other workers
             raise
 
 
 @contextmanager
-def _interruptible(board: Board) -> Iterator[None]:
+def _interruptible(queue: RunQueue) -> Iterator[None]:
     """Let the first Ctrl-C end the runs instead of raising, unless the program has a handler."""
     is_main = threading.current_thread() is threading.main_thread()
     is_free = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not (is_main and is_free) or board.interrupted:
+    if not (is_main and is_free) or queue.interrupted:
         yield
         return
 
     def interrupt(*_: object) -> None:
-        board.interrupted = True
+        queue.interrupted = True
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     signal.signal(signal.SIGINT, interrupt)

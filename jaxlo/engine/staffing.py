@@ -6,15 +6,15 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from jaxlo.core.errors import InputError
 from jaxlo.engine import memory
-from jaxlo.engine.board import Board
 from jaxlo.engine.devices import is_out_of_memory
-from jaxlo.engine.folder import Folder
 from jaxlo.engine.layout import Layout
 from jaxlo.engine.resuming import Origins
+from jaxlo.engine.run_queue import RunQueue
 from jaxlo.engine.worker import Worker
-from jaxlo.errors import InputError
 from jaxlo.ledger import Stop
+from jaxlo.storage.folder import Folder
 
 _log = logging.getLogger("jaxlo")
 
@@ -22,34 +22,34 @@ _log = logging.getLogger("jaxlo")
 class Staffing:
     def __init__(
         self,
-        board: Board,
+        queue: RunQueue,
         origins: Origins,
         folder: Folder | None,
         devices: list[Any],
-        most_lanes: int | None,
+        most_seats: int | None,
     ) -> None:
-        """`most_lanes` is None for threads."""
-        self._board, self._job, self._origins, self._folder = board, board.job, origins, folder
-        self._is_batched = most_lanes is not None
+        """`most_seats` is None for threads."""
+        self._queue, self._job, self._origins, self._folder = queue, queue.job, origins, folder
+        self._is_batched = most_seats is not None
         self._devices = devices[: self._job.runs if self._is_batched else 1]
         # A host function need not be safe to call from two threads.
         threads = 1 if self._job.is_hosted or devices[0].platform != "cpu" else memory.cores()
         runs = math.ceil(self._job.runs / len(self._devices))
-        self._most = min(most_lanes or threads, runs)  # at once, on each device
+        self._most = min(most_seats or threads, runs)  # at once, on each device
         self._is_cramped = False  # whether each run gets only the buffers that it needs itself
 
     def rounds(self) -> Iterator[list[Worker]]:
         """Sets of workers. Each must have ended before the next is asked for."""
-        board, carried = self._board, self._origins.carried
-        others = [r for r in range(self._job.runs) if r not in board.records and r not in carried]
+        queue, carried = self._queue, self._origins.carried
+        others = [r for r in range(self._job.runs) if r not in queue.records and r not in carried]
         stages = ((sorted(carried), 1, len(others)), (others, self._job.initial.shape[1], 0))
         for runs, initial_count, later in stages:
-            board.line_up(runs, later)
-            while board.waiting and not board.error:
-                with board.compiling():
+            queue.line_up(runs, later)
+            while queue.waiting and not queue.error:
+                with queue.clock.compiling():
                     workers, width = self._hire(initial_count)
                 if workers:
-                    board.open(width * len(self._devices), 1 if self._is_cramped else math.inf)
+                    queue.open(width * len(self._devices), 1 if self._is_cramped else math.inf)
                     yield workers
                 if shortage := next((w.shortage for w in workers if w.shortage), None):
                     self._shrink(width, shortage)
@@ -60,15 +60,15 @@ class Staffing:
         layout = dataclasses.replace(
             first,
             initial_count=initial_count,
-            capacity=self._origins.capacity(self._board.next_run if self._is_cramped else None),
+            capacity=self._origins.capacity(self._queue.next_run if self._is_cramped else None),
             shared_problem=len(job.problems) == 1 or not self._is_batched,
         )
         usable = self._usable_bytes(layout)
         width = min(self._most, memory.runs_that_fit(layout, usable))
-        layout = dataclasses.replace(layout, lanes=width if self._is_batched else None)
+        layout = dataclasses.replace(layout, seats=width if self._is_batched else None)
         places = self._devices * (1 if self._is_batched else width)
         try:
-            workers = [Worker(self._board, self._origins, layout, p, self._folder) for p in places]
+            workers = [Worker(self._queue, self._origins, layout, p, self._folder) for p in places]
         except Exception as error:
             if not is_out_of_memory(error):
                 raise
@@ -96,7 +96,7 @@ class Staffing:
 
     def _shrink(self, width: int, shortage: BaseException) -> None:
         """After the device has run out of memory with so many runs at once."""
-        board, device = self._board, self._devices[0]
+        queue, device = self._queue, self._devices[0]
         cause = next(iter(str(shortage).splitlines()), type(shortage).__name__)
         if width > 1:
             self._most = width // 2
@@ -107,22 +107,22 @@ class Staffing:
                 self._most,
             )
             return
-        if not board.waiting:
+        if not queue.waiting:
             return
         if (
             not self._is_cramped
-            and self._origins.capacity(board.next_run) != self._origins.capacity()
+            and self._origins.capacity(queue.next_run) != self._origins.capacity()
         ):
             self._is_cramped = True
             return
-        record = board.end_next(Stop.MEMORY)
+        record = queue.end_next(Stop.MEMORY)
         if (parked := self._origins.parked.pop(record.run, None)) and self._folder:
             self._folder.save_run(parked)
         if record.evaluations:
             _log.warning("Run %d stops: %s has no memory for it (%s).", record.run, device, cause)
             return
         elsewhere = "mode='threads' (--mode threads), or " * (device.platform != "cpu")
-        board.error = InputError(
+        queue.error = InputError(
             f"{device} has no memory for even one run ({cause}); free some, or use {elsewhere}"
             "the algorithm 'ils' or 'anneal', whose memory is linear in the problem"
         )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxlo.errors import InputError
+from jaxlo.core.errors import InputError
 
 BREAK = "\0"  # between the cells of a line; no text that is read holds it
 _LONGEST_NUMBER = 32

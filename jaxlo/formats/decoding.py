@@ -8,7 +8,7 @@ import zlib
 from pathlib import Path
 from typing import IO, Any
 
-from jaxlo.errors import FileError
+from jaxlo.core.errors import FileError
 
 MOST_BYTES = 2**31
 _MOST_EXPANSION = 500  # instance files shrink by about 3 to 20 times

@@ -17,8 +17,8 @@ from jaxlo.formats.entries import (
 )
 from jaxlo.formats.evidence import HEAD, Claim, Outline, Sure, dimacs_start
 from jaxlo.formats.source import Source, completed, is_number, shown
-from jaxlo.problems.clauses import exact_sum, from_literals
-from jaxlo.problems.graphs import MOST_GENES
+from jaxlo.problems.structured.clauses import exact_sum, from_literals
+from jaxlo.problems.structured.graphs import MOST_GENES
 
 _MOST_WEIGHT_DIGITS = 40
 _GRAPH_KINDS = ("edge", "edges", "col")

@@ -9,7 +9,7 @@ import scipy
 from jaxlo.formats.cells import Table, earliest_places
 from jaxlo.formats.source import Source
 from jaxlo.problems.base import Problem
-from jaxlo.problems.pairwise import maxcut, qubo
+from jaxlo.problems.structured.pairwise import maxcut, qubo
 
 MOST_ENTRIES = 10**9
 

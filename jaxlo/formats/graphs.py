@@ -19,8 +19,8 @@ from jaxlo.formats.entries import (
 from jaxlo.formats.evidence import Claim, Outline, Sure
 from jaxlo.formats.source import Source
 from jaxlo.problems.base import Problem
-from jaxlo.problems.graphs import MOST_GENES
-from jaxlo.problems.pairwise import ising_from_edges
+from jaxlo.problems.structured.graphs import MOST_GENES
+from jaxlo.problems.structured.pairwise import ising_from_edges
 
 _log = logging.getLogger("jaxlo")
 

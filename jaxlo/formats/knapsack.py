@@ -6,8 +6,8 @@ from jaxlo.formats.cells import Row
 from jaxlo.formats.evidence import Claim, Outline, Sure
 from jaxlo.formats.source import Source, number_array
 from jaxlo.problems.base import Problem
-from jaxlo.problems.graphs import MOST_GENES
-from jaxlo.problems.knapsack import knapsack
+from jaxlo.problems.structured.graphs import MOST_GENES
+from jaxlo.problems.structured.knapsack import knapsack
 
 _LARGEST_USUAL = 10**5  # items
 

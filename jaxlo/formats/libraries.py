@@ -18,8 +18,8 @@ from jaxlo.formats.entries import (
 )
 from jaxlo.formats.evidence import Claim, Outline, Sure
 from jaxlo.formats.source import Source, is_number, shown
-from jaxlo.problems.graphs import MOST_GENES
-from jaxlo.problems.knapsack import knapsack
+from jaxlo.problems.structured.graphs import MOST_GENES
+from jaxlo.problems.structured.knapsack import knapsack
 
 
 def claim_bqp(outline: Outline) -> Claim | None:

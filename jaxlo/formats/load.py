@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from typing import Literal, overload
 
-from jaxlo.errors import FileError, InputError, check_choice, whole_number
+from jaxlo.core.errors import FileError, InputError, check_choice, whole_number
 from jaxlo.formats.detection import FORMATS, confirm, detect
 from jaxlo.formats.entries import Instances
 from jaxlo.formats.script import is_script

@@ -21,7 +21,7 @@ from jaxlo.formats.entries import (
 )
 from jaxlo.formats.evidence import Claim, Outline, Sure
 from jaxlo.formats.source import Source
-from jaxlo.problems.graphs import MOST_GENES
+from jaxlo.problems.structured.graphs import MOST_GENES
 
 _BANNER_WORDS = (
     ("matrix",),

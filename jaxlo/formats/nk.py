@@ -7,8 +7,8 @@ from jaxlo.formats.cells import Row
 from jaxlo.formats.evidence import Claim, Outline, Sure
 from jaxlo.formats.source import Source, shown
 from jaxlo.problems.base import Problem
-from jaxlo.problems.graphs import MOST_GENES
-from jaxlo.problems.tables import from_tables
+from jaxlo.problems.structured.graphs import MOST_GENES
+from jaxlo.problems.structured.tables import from_tables
 
 _LONGEST_SCOPE = 26
 _QUOTED_BITS = re.compile(r'\n"[01]+"[ \t]+[-0-9.]')

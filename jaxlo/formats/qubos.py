@@ -18,8 +18,8 @@ from jaxlo.formats.entries import (
 )
 from jaxlo.formats.evidence import Claim, Outline, Sure
 from jaxlo.formats.source import Source, is_number
-from jaxlo.problems.graphs import MOST_GENES
-from jaxlo.problems.pairwise import ising
+from jaxlo.problems.structured.graphs import MOST_GENES
+from jaxlo.problems.structured.pairwise import ising
 
 _VARTYPE = re.compile(r"#.*?vartype[ \t]*[:=][ \t,;\"]*(?:Vartype\.)?(\w+)", re.IGNORECASE)
 

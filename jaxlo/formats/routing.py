@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxlo.errors import InputError
+from jaxlo.core.errors import InputError
 from jaxlo.formats.cells import Row
 from jaxlo.formats.evidence import Claim, Outline, Sure
 from jaxlo.formats.source import Source, number_array
 from jaxlo.problems.base import Problem
-from jaxlo.problems.graphs import MOST_GENES
-from jaxlo.problems.network import MOST_NODES, Network
-from jaxlo.problems.routing import with_shortest_routes
+from jaxlo.problems.structured.graphs import MOST_GENES
+from jaxlo.problems.structured.network import MOST_NODES, Network
+from jaxlo.problems.structured.routing import with_shortest_routes
 
 
 def claim_routing(outline: Outline) -> Claim | None:

@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from jaxlo.errors import FileError, InputError, unknown
+from jaxlo.core.errors import FileError, InputError, unknown
 from jaxlo.problems.base import Problem
-from jaxlo.problems.function import from_function
+from jaxlo.problems.own.function import from_function
 
 _FORM = re.compile(r"(.+\.py)(?::(\w*))?")
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxlo.formats.source import Source, number_array, shown
 from jaxlo.problems.base import Problem
-from jaxlo.problems.network import MOST_CANDIDATES, MOST_NODES, Network, Route
-from jaxlo.problems.routing import routing
+from jaxlo.problems.structured.network import MOST_CANDIDATES, MOST_NODES, Network, Route
+from jaxlo.problems.structured.routing import routing
 
 _TOKEN = re.compile(r"[()]|[^\s();]+")
 

@@ -9,12 +9,12 @@ from unicodedata import normalize
 
 import numpy as np
 
-from jaxlo.errors import InputError
+from jaxlo.core.errors import InputError
 from jaxlo.formats.routing import read_routes
 from jaxlo.formats.source import MOST_TITLE_LINES, Source, shown
 from jaxlo.formats.spreadsheet import spreadsheet
 from jaxlo.problems.base import Problem
-from jaxlo.problems.routing import Routing
+from jaxlo.problems.structured.routing import Routing
 
 _COLUMNS = ("label", "value")
 

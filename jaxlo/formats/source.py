@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxlo.errors import FileError
+from jaxlo.core.errors import FileError
 from jaxlo.formats.cells import BREAK, Cells, Row, Table, parted
 from jaxlo.formats.decoding import read_any_text
 

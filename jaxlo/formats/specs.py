@@ -5,9 +5,11 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from jaxlo.errors import InputError, check_choice
-from jaxlo.problems import benchmarks, routing_benchmarks, step_benchmarks
+from jaxlo.core.errors import InputError, check_choice
 from jaxlo.problems.base import Problem
+from jaxlo.problems.benchmarks import classic as benchmarks
+from jaxlo.problems.benchmarks import networks as routing_benchmarks
+from jaxlo.problems.benchmarks import steps as step_benchmarks
 
 GENERATORS: dict[str, Callable[..., Problem]] = {
     "onemax": benchmarks.onemax,

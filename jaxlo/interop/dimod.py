@@ -9,9 +9,9 @@ import scipy.sparse
 
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.algorithms.presets import AUTO, PRESETS
+from jaxlo.core.errors import whole_number
 from jaxlo.engine.solve import solve
-from jaxlo.errors import whole_number
-from jaxlo.problems.pairwise import ising, qubo
+from jaxlo.problems.structured.pairwise import ising, qubo
 
 __all__ = ["Sampler"]
 

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxlo.engine.archive import replacing
-from jaxlo.engine.result import Result
-from jaxlo.errors import FileError, InputError, whole_number
+from jaxlo.core.errors import FileError, InputError, whole_number
 from jaxlo.problems.base import Problem
-from jaxlo.problems.fingerprints import digest_of
-from jaxlo.problems.function import from_function
+from jaxlo.problems.identity.fingerprints import digest_of
+from jaxlo.problems.own.function import from_function
+from jaxlo.storage.archive import replacing
+from jaxlo.storage.result import Result
 
 _LOG_VERSION = "0.3.3"  # of IOHexperimenter's format
 _MOST_ID = 2**16 - 1

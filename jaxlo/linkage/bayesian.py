@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlo import bits, loops, rng
-from jaxlo.linkage.similarity import BIT, columns_of, logs
-from jaxlo.loops import gather, load, store
-from jaxlo.xla import read_now
+from jaxlo.core import bits, loops, rng
+from jaxlo.core.bits import columns_of
+from jaxlo.core.loops import gather, load, store
+from jaxlo.core.shapes import check_array
+from jaxlo.linkage.similarity import BIT, logs
 
 _RANK_BITS = 16  # below a gain, they hold the gene's random rank, which breaks ties
 _RANK = 2**_RANK_BITS - 1
@@ -54,11 +55,14 @@ def bayesian_network(
 
     `solutions` is uint8 [rows, n], of which bool [rows] may choose some. Ties go by the key.
     """
+    check_array("solutions", solutions, (None, None))
     count, size = solutions.shape
+    if chosen is not None:
+        check_array("chosen", chosen, (count,))
     blocks = jnp.pad(solutions, ((0, -count % bits.WORD), (0, 0))).reshape(-1, bits.WORD, size)
     order = rng.permutation(rng.as_key(key), size)
     data = _Data(
-        read_now(jax.vmap(columns_of), blocks != 0),
+        loops.computed(jax.vmap(columns_of), blocks != 0),
         bits.pack(jnp.ones(count, bool) if chosen is None else chosen),
         order,
         rng.inverse(order).astype(jnp.int64),
@@ -76,8 +80,8 @@ def bayesian_network(
     def top(search: _Search) -> Array:
         return jnp.max((search.best & ~_RANK) | data.ranks)
 
-    def take_best(loop: tuple[Array, _Search]) -> tuple[Array, _Search]:
-        best, search = loop
+    @loops.spread
+    def take_best(best: Array, search: _Search) -> tuple[Array, _Search]:
         child = load(order, best & _RANK)
         parent = load(order, load(search.best, child) & _RANK)
         is_acyclic = bits.field(load(search.descendants, child), parent) == 0
@@ -88,7 +92,9 @@ def bayesian_network(
         return top(search), search
 
     search = loops.for_range(0, size, lambda g, s: _choose(_rate(data, s, g), g), search)
-    _, search = loops.while_loop(lambda loop: loop[0] > _RANK, take_best, (top(search), search))
+    _, search = loops.while_loop(
+        loops.spread(lambda best, _: best > _RANK), take_best, (top(search), search)
+    )
     return search.network._replace(score=search.score / BIT)
 
 
@@ -96,7 +102,7 @@ def _rate(data: _Data, search: _Search, child: Array) -> _Search:
     """A new edge changes the gains of its child alone."""
     parents, columns = load(search.network.parents, child), data.columns
     known = jnp.sum(parents >= 0, dtype=jnp.int32)
-    own, theirs = read_now(
+    own, theirs = loops.computed(
         lambda: (load(columns.T, child), gather(columns.T, jnp.maximum(parents, 0)))
     )
     places = jnp.arange(len(parents), dtype=jnp.int32)[:, None]
@@ -108,7 +114,7 @@ def _rate(data: _Data, search: _Search, child: Array) -> _Search:
 
         def split(gains: Array) -> Array:
             ones, zeros = (jnp.sum(bits.popcount(rows & side)) for side in (own, ~own))
-            with_one, with_zero = read_now(
+            with_one, with_zero = loops.computed(
                 lambda: (_count(columns, rows & own), _count(columns, rows & ~own))
             )
             parts = _cell_score(data, with_one, with_zero) + _cell_score(
@@ -133,7 +139,7 @@ def _choose(search: _Search, child: Array) -> _Search:
 def _link(search: _Search, parent: Array, child: Array) -> _Search:
     network, reach = search.network, search.descendants
     slot = jnp.sum(load(network.parents, child) >= 0, dtype=jnp.int32)
-    above, below = read_now(lambda: (bits.field(reach.T, parent) != 0, load(reach, child)))
+    above, below = loops.computed(lambda: (bits.field(reach.T, parent) != 0, load(reach, child)))
     neighbours = bits.with_bit(bits.with_bit(network.neighbours, parent, child), child, parent)
     return search._replace(
         network=Network(store(network.parents, (child, slot), parent), neighbours, network.score),

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlo import loops, rng
+from jaxlo.core import loops, rng
+from jaxlo.core.loops import Index, gather, load, store
 from jaxlo.linkage.components import component_labels
 from jaxlo.linkage.sorting import stable_order
-from jaxlo.loops import Index, gather, load, store
-from jaxlo.problems.base import Problem
-from jaxlo.xla import read_now
+from jaxlo.problems.landscape import Landscape
 
 _NO_OFFER = np.iinfo(np.int64).max
 _ROUNDS_PER_DOUBLING = 3
@@ -31,7 +30,7 @@ class Subsets(NamedTuple):
         return cls(jnp.pad(order, (0, 1)), rng.inverse(order))
 
     @classmethod
-    def grown(cls, problem: Problem, largest: Index, key: Array) -> "Subsets":
+    def grown(cls, problem: Landscape, largest: Index, key: Array) -> "Subsets":
         """Connected subsets of up to `largest` genes, made by joining neighbours in pairs."""
         size, (order_key, pair_key, round_key) = problem.size, rng.split(key, 3)
         order, pairs = rng.permutation(order_key, size), _linked_pairs(problem, pair_key)
@@ -46,7 +45,7 @@ class Subsets(NamedTuple):
         return cls(jnp.pad(genes, (0, 1)), gather(rng.inverse(genes), gather(order, labels)))
 
 
-def _linked_pairs(problem: Problem, key: Array) -> Array:
+def _linked_pairs(problem: Landscape, key: Array) -> Array:
     """int32 [2, pairs]: a ring through each subfunction, or else one link of each gene."""
 
     def draw_link(gene: Array, others: Array) -> Array:
@@ -63,7 +62,7 @@ def _linked_pairs(problem: Problem, key: Array) -> Array:
     def ring(scope: Array) -> Array:  # in a random order, on which a repeated gene has no effect
         if len(scope) == 2:
             return scope
-        ranks = read_now(_ranked, key, scope)
+        ranks = loops.computed(_ranked, key, scope)
         later = jnp.where(ranks[None, :] > ranks[:, None], ranks[None, :], _NO_OFFER).min(axis=1)
         following = jnp.where(later == _NO_OFFER, ranks.min(axis=0, keepdims=True), later)
         return jnp.stack([scope, following.astype(jnp.int32)]).reshape(2, -1)
@@ -80,7 +79,7 @@ def _joined(labels: Array, pairs: Array, largest: Index, key: Array) -> Array:
     """Two subsets join if each is the other's choice, which is random but favours small unions."""
     own = jnp.arange(len(labels), dtype=jnp.int32)
     sizes = loops.add_at(jnp.zeros_like(labels), labels, jnp.ones_like(labels))
-    ends = read_now(gather, labels, pairs)
+    ends = loops.computed(gather, labels, pairs)
 
     def ranked() -> Array:
         names = jnp.minimum(*pairs).astype(jnp.int64) << 32 | jnp.maximum(*pairs)
@@ -89,7 +88,7 @@ def _joined(labels: Array, pairs: Array, largest: Index, key: Array) -> Array:
         ranks = ((32 - lax.clz(union - 1)) << 24 | luck).astype(jnp.int64) << 32
         return jnp.where((ends[0] != ends[1]) & (union <= largest), ranks, _NO_OFFER)
 
-    offers = read_now(ranked)[None, :] | ends[::-1]
+    offers = loops.computed(ranked)[None, :] | ends[::-1]
     best = loops.min_at(jnp.full(len(labels), _NO_OFFER), ends.reshape(-1), offers.reshape(-1))
     choices = jnp.where(best == _NO_OFFER, own, best.astype(jnp.int32))
     return gather(
@@ -97,7 +96,7 @@ def _joined(labels: Array, pairs: Array, largest: Index, key: Array) -> Array:
     )
 
 
-def colour(problem: Problem, subsets: Subsets) -> Array:
+def colour(problem: Landscape, subsets: Subsets) -> Array:
     """int32 [n]: the colour of each gene's subset, from 1. Each takes the lowest that is free."""
     if loops.in_lockstep() and problem.has_terms:
         return _colour_in_rounds(problem, subsets.owners)
@@ -124,7 +123,7 @@ def colour(problem: Problem, subsets: Subsets) -> Array:
     return gather(loops.for_range(0, size, paint, start)[0], subsets.owners)
 
 
-def _colour_in_rounds(problem: Problem, owners: Array) -> Array:
+def _colour_in_rounds(problem: Landscape, owners: Array) -> Array:
     """A subset waits while an earlier neighbour may take its colour, and moves up if one has."""
     scopes = [gather(owners, scope) for scope in problem.scopes()]
     barred, waiting, free = range(3)
@@ -144,7 +143,7 @@ def _colour_in_rounds(problem: Problem, owners: Array) -> Array:
     return gather(loops.settle(6, advance, jnp.full_like(owners, 2)) >> 1, owners)
 
 
-def two_colours(problem: Problem) -> tuple[Array, Array]:
+def two_colours(problem: Landscape) -> tuple[Array, Array]:
     """int32 [n]: 1 or 2 for each gene; and whether linked genes differ. Subfunctions are pairs.
 
     Each gene has two copies, and a link joins opposite ones. Only an odd cycle connects a gene's.

@@ -5,8 +5,8 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import loops
-from jaxlo.loops import gather, load, store
+from jaxlo.core import loops
+from jaxlo.core.loops import gather, load, store
 
 
 def component_labels(scopes: list[Array], members: Array) -> Array:

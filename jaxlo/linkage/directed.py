@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlo import bits, loops, rng
-from jaxlo.errors import InputError
+from jaxlo.core import bits, loops, rng
+from jaxlo.core.errors import InputError
+from jaxlo.core.loops import load, store
 from jaxlo.ledger import Ledger
-from jaxlo.loops import load, store
-from jaxlo.problems.base import Problem
+from jaxlo.problems.landscape import Landscape
 
 _NONE, _HALF, _ALL = range(3)
 # How many of the causes so far are flipped beforehand, and how many suspects form the group. The
@@ -59,7 +59,7 @@ class _Inquiry(NamedTuple):
 
 
 def directed_linkage(
-    problem: Problem, solution: Array, key: Array, ledger: Ledger | None = None, patience: int = 8
+    problem: Landscape, solution: Array, key: Array, ledger: Ledger | None = None, patience: int = 8
 ) -> tuple[DirectedLinkage, Ledger]:
     """The edges around a binary solution uint8 [n]. Call it under `jax.enable_x64()`.
 
@@ -70,22 +70,23 @@ def directed_linkage(
     ledger = Ledger.open(problem) if ledger is None else ledger
     genome, everyone = problem.pack(jnp.asarray(solution)), all_genes(problem)
 
-    def survey(gene: Array, surveyed: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
+    @loops.spread
+    def inquire(gene: Array, causes: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         own = bits.only(gene, problem.words)
         inquiry = loops.while_loop(
             lambda inquiry: (inquiry.misses < patience) & inquiry.ledger.running,
             lambda inquiry: _test_group(problem, genome, gene, everyone, inquiry),
-            _Inquiry(own, jnp.int32(0), rng.fold(rng.as_key(key), gene), surveyed[1]),
+            _Inquiry(own, jnp.int32(0), rng.fold(rng.as_key(key), gene), ledger),
         )
-        return store(surveyed[0], gene, inquiry.found ^ own), inquiry.ledger
+        return store(causes, gene, inquiry.found ^ own), inquiry.ledger
 
     rows = jnp.zeros((problem.size, problem.words), jnp.uint64)
-    causes, ledger = loops.for_range(0, problem.size, survey, (rows, ledger))
+    causes, ledger = loops.for_range(0, problem.size, inquire, (rows, ledger))
     return DirectedLinkage(problem.unpack(causes).T != 0), ledger
 
 
 def ancestors(
-    problem: Problem,
+    problem: Landscape,
     genome: Array,
     genes: Array,
     suspects: Array,
@@ -111,12 +112,12 @@ def ancestors(
     return inquiry.found, inquiry.ledger
 
 
-def longest_inquiry(problem: Problem, most: int) -> int:
+def longest_inquiry(problem: Landscape, most: int) -> int:
     """The most evaluations that `ancestors` makes."""
     return (most + 1) * (4 * int(_patience(most)) + 2 * _most_halvings(problem))
 
 
-def all_genes(problem: Problem) -> Array:
+def all_genes(problem: Landscape) -> Array:
     """uint64 [words], for binary genes."""
     return bits.lowest_bits(problem.size - bits.WORD * jnp.arange(problem.words, dtype=jnp.int32))
 
@@ -125,7 +126,7 @@ def _patience(size: Array | int) -> Array | int:
     return size + 7 + 8 * (size > 1)
 
 
-def _most_halvings(problem: Problem) -> int:
+def _most_halvings(problem: Landscape) -> int:
     return 2 * problem.size.bit_length() + 8
 
 
@@ -137,7 +138,7 @@ class _Halving(NamedTuple):
 
 
 def _test_group(
-    problem: Problem, genome: Array, gene: Array, suspects: Array, inquiry: _Inquiry
+    problem: Landscape, genome: Array, gene: Array, suspects: Array, inquiry: _Inquiry
 ) -> _Inquiry:
     """Look for one more cause of `gene`."""
     key, context_key, group_key, halving_key = rng.split(inquiry.key, 4)
@@ -150,11 +151,10 @@ def _test_group(
     group = jnp.where(group_share == _HALF, rng.half(group_key, group), group)
 
     def sign_at(context: Array, ledger: Ledger) -> tuple[Array, Ledger]:
-        def measure(side: Array, measured: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
-            score, ledger = measured[1].evaluate(
-                problem, jnp.where(side == 1, context ^ own, context)
-            )
-            return store(measured[0], side, score), ledger
+        @loops.spread
+        def measure(side: Array, scores: Array, ledger: Ledger) -> tuple[Array, Ledger]:
+            score, ledger = ledger.evaluate(problem, jnp.where(side == 1, context ^ own, context))
+            return store(scores, side, score), ledger
 
         (before, after), ledger = loops.for_range(0, 2, measure, (jnp.zeros(2, jnp.int64), ledger))
         return (after > before).astype(jnp.int32) - (after < before), ledger
@@ -179,14 +179,14 @@ def _test_group(
         is_proper = bits.any_set(part) & bits.any_set(part ^ halving.group)
         return loops.when((turn < 2) | is_proper, try_part, halving)
 
-    def unfinished(loop: tuple[Array, _Halving]) -> Array:
-        turn, halving = loop
+    @loops.spread
+    def unfinished(turn: Array, halving: _Halving) -> Array:
         is_open = bits.total(halving.group) > (turn > 1)
         return is_open & (turn < _most_halvings(problem)) & halving.ledger.running
 
     start = _Halving(genome ^ flipped, group, jnp.int32(0), inquiry.ledger)
     _, halving = loops.while_loop(
-        unfinished, lambda loop: (loop[0] + 1, halve(*loop)), (jnp.int32(0), start)
+        unfinished, loops.spread(lambda i, h: (i + 1, halve(i, h))), (jnp.int32(0), start)
     )
     is_found = (bits.total(halving.group) == 1) & halving.ledger.running
     return _Inquiry(

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import bits, loops
-from jaxlo.loops import load, store
-from jaxlo.problems.base import Problem
+from jaxlo.core import bits, loops
+from jaxlo.core.loops import load, store
+from jaxlo.problems.landscape import Landscape
 
 _LONG_AGO = -2
 
@@ -32,7 +32,7 @@ class LearnedGraph(NamedTuple):
         )
 
     def after_try(
-        self, problem: Problem, gene: Array, score: Array, probed: Array
+        self, problem: Landscape, gene: Array, score: Array, probed: Array
     ) -> "LearnedGraph":
         before, after = problem.magnitude(score), problem.magnitude(probed)
         delta = problem.gain(score, probed)

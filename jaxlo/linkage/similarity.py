@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlo import bits, loops
+from jaxlo.core import bits, loops
+from jaxlo.core.loops import Index, gather
+from jaxlo.core.shapes import check_array
 from jaxlo.linkage import tiles
 from jaxlo.linkage.twins import Twins, find_twins
-from jaxlo.loops import Index, gather
-from jaxlo.xla import read_now
+from jaxlo.population.selection import Population
 
 ONE = 2**26
 OWN = -1  # on the diagonal: a gene is not its own neighbour
@@ -31,11 +32,6 @@ _Pair = tuple[Array, Array]  # of a column and a row
 class Measure(NamedTuple):
     normalised: bool
     joins_twins: bool = False
-
-
-def columns_of(flags: Array) -> Array:
-    """bool [64, n] -> uint64 [n]: for each gene, one bit for each of 64 solutions."""
-    return bits.union(flags.astype(jnp.uint64) << np.arange(bits.WORD, dtype=np.uint64)[:, None])
 
 
 def pair_counts(columns: Array) -> Array:
@@ -58,7 +54,7 @@ def from_pair_counts(
     pair counts of the blocks before it, if there are any. The result is written into `matrix`.
     """
     size, are_few = len(columns), total <= _FEW_ROWS
-    columns = read_now(lambda: columns & bits.lowest_bits(((total - 1) & 63) + 1))
+    columns = loops.computed(lambda: columns & bits.lowest_bits(((total - 1) & 63) + 1))
 
     def counted(first: Array, second: Array) -> Array:
         start = jnp.int64(level) * size**2
@@ -69,11 +65,11 @@ def from_pair_counts(
         return last + jnp.where(are_few, 0, counted(first * ~are_few, second * ~are_few))
 
     twins = Twins.none(size)
-    ones = read_now(together, twins.leaders, twins.leaders)
+    ones = loops.computed(together, twins.leaders, twins.leaders)
     if measure.joins_twins:
         twins = find_twins(together, ones, total, columns)
     leaders = tiles.widened(twins.leaders, size)
-    ones, own_columns = read_now(lambda: (gather(ones, leaders), gather(columns, leaders)))
+    ones, own_columns = loops.computed(lambda: (gather(ones, leaders), gather(columns, leaders)))
 
     def pairs_of(vector: Array, row: Array, column: Array) -> tuple[Array, Array]:
         first, second = (loops.load_run(vector, (i,), tiles.SQUARE) for i in (row, column))
@@ -93,7 +89,7 @@ def from_pair_counts(
     def fill(similarities: Callable[[Array, Array], Array], count: Array, matrix: Array) -> Array:
         def fill_tile(down: Array, across: Array, matrix: Array) -> Array:
             corner = down * tiles.SQUARE, across * tiles.SQUARE
-            tile = read_now(lambda: _mark_own(similarities(*corner), down == across))
+            tile = loops.computed(lambda: _mark_own(similarities(*corner), down == across))
             return loops.store_tile(loops.store_tile(matrix, corner, tile), corner[::-1], tile.T)
 
         def fill_row(down: Array, matrix: Array) -> Array:
@@ -102,7 +98,7 @@ def from_pair_counts(
         return loops.for_range(0, count, fill_row, matrix)
 
     starts, table = _few_rows_table(measure.normalised)
-    row_starts, entropies = read_now(
+    row_starts, entropies = loops.computed(
         lambda: (gather(loops.load(starts, total), ones * are_few), _entropy(ones, total, most))
     )
     count = (twins.count + tiles.SQUARE - 1) // tiles.SQUARE
@@ -120,7 +116,7 @@ def from_columns(
     def product(group: Index) -> tuple[Array, Array]:
         blocks = group * _BLOCKS_AT_ONCE + jnp.arange(_BLOCKS_AT_ONCE, dtype=jnp.int32)
         present = bits.lowest_bits(total - blocks * bits.WORD)[:, None]
-        words = read_now(lambda: loops.side_by_side(columns)(blocks) & present)
+        words = loops.computed(lambda: loops.side_by_side(columns)(blocks) & present)
         ones = jnp.sum(bits.popcount(words), axis=0, dtype=jnp.int32)
         return functools.reduce(jnp.add, map(pair_counts, words)), ones
 
@@ -183,8 +179,8 @@ def from_members(
 
         def add_block(block: Array, counts: Array) -> Array:
             rows, present = members(block), bits.lowest_bits(total - block * bits.WORD)
-            left = columns_of(rows == first[None, :]) & present
-            right = columns_of(rows == second[None, :])
+            left = bits.columns_of(rows == first[None, :]) & present
+            right = bits.columns_of(rows == second[None, :])
             return counts + bits.popcount(left[:, None] & right[None, :])
 
         counts = loops.for_range(
@@ -200,8 +196,24 @@ def from_members(
     return _mark_own(_similarity((own[:, None], own[None, :]), joint, total, normalised))
 
 
-def mutual_information(solutions: Array, alphabet: int = 2, normalised: bool = False) -> Array:
-    """int32 [n, n]: the similarity of the genes of uint8 [rows, n], in units of 1 / ONE."""
+def of_population(population: Population, normalised: bool) -> Array:
+    """`mutual_information` of a population."""
+    problem, most = population.problem, len(population.pools.scores)
+    return from_members(
+        population.block, population.size, most, problem.size, problem.largest_alphabet, normalised
+    )
+
+
+def mutual_information(
+    solutions: Array | Population, alphabet: int = 2, normalised: bool = False
+) -> Array:
+    """int32 [n, n]: the similarity of the genes of uint8 [rows, n], in units of 1 / ONE.
+
+    A `Population` has its own alphabet.
+    """
+    if isinstance(solutions, Population):
+        return of_population(solutions, normalised)
+    check_array("solutions", solutions, (None, None))
     count, size = solutions.shape
     blocks = jnp.pad(solutions, ((0, -count % bits.WORD), (0, 0))).reshape(-1, bits.WORD, size)
     members, total = functools.partial(loops.load, blocks), jnp.int32(count)
@@ -209,7 +221,7 @@ def mutual_information(solutions: Array, alphabet: int = 2, normalised: bool = F
         return from_members(members, total, count, size, alphabet, normalised)
 
     def add_block(block: Array, counts: Array) -> Array:
-        return counts + pair_counts(columns_of(members(block) != 0))
+        return counts + pair_counts(bits.columns_of(members(block) != 0))
 
     counts = loops.for_range(0, len(blocks), add_block, jnp.zeros((size, size), jnp.int32))
     return _from_all_counts(counts, _diagonal(counts), total, count, Measure(normalised))
@@ -247,7 +259,7 @@ def _mark_own(matrix: Array, has_diagonal: Array | bool = True) -> Array:
 
 def _diagonal(matrix: Array) -> Array:
     places = jnp.arange(len(matrix), dtype=jnp.uint32) * (len(matrix) + 1)
-    return read_now(gather, matrix.reshape(-1), places)
+    return loops.computed(gather, matrix.reshape(-1), places)
 
 
 @functools.cache

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlo import loops
-from jaxlo.loops import load, store
+from jaxlo.core import loops
+from jaxlo.core.loops import load, store
 
 
 def stable_order(items: Array, keys: Array, largest: int) -> Array:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import bits, loops, rng
+from jaxlo.core import bits, loops, rng
+from jaxlo.core.loops import load
 from jaxlo.ledger import Ledger
-from jaxlo.loops import load
-from jaxlo.problems.base import Problem
-from jaxlo.problems.polynomial import MOST_MEMBERS, Polynomial
+from jaxlo.problems.landscape import Landscape
+from jaxlo.problems.structured.polynomial import MOST_MEMBERS, Polynomial
 
 _FINEST_BITS = 47  # a real value is held to this many bits of the reference's
 _LARGEST = 2.0**60
@@ -28,21 +28,21 @@ class Reference(NamedTuple):
     units: Array  # float64 []: in one unit of the problem's magnitudes
 
     @classmethod
-    def at(cls, problem: Problem, genome: Array, score: Array) -> "Reference":
+    def at(cls, problem: Landscape, genome: Array, score: Array) -> "Reference":
         if not problem.rounding:
             return cls(genome, score, jnp.float64(1))
         size = abs(problem.magnitude(score))
         precision = max(problem.rounding / 16, 2.0**-_FINEST_BITS)
         return cls(genome, score, 1 / (precision * jnp.where(size > 0, size, 2.0**10)))
 
-    def value(self, problem: Problem, score: Array) -> tuple[Array, Array]:
+    def value(self, problem: Landscape, score: Array) -> tuple[Array, Array]:
         """int64 []: a score in the polynomial's units. Also whether it is a number that fits."""
         value = problem.gain(self.score, score) * self.units
         fits = abs(value) < _LARGEST
         return jnp.where(fits, jnp.round(value), 0).astype(jnp.int64), fits
 
 
-def tolerance(problem: Problem, value: Array) -> Array:
+def tolerance(problem: Landscape, value: Array) -> Array:
     """int64 []: how far rounding may take a prediction from a value."""
     return (
         (1 + (abs(value) >> _FINEST_BITS))
@@ -67,7 +67,7 @@ class _Pruning(NamedTuple):
 
 
 def missing_term(
-    problem: Problem,
+    problem: Landscape,
     model: Polynomial,
     reference: Reference,
     flips: Array,
@@ -114,8 +114,8 @@ def missing_term(
         ledger,
     )
     _, pruning = loops.while_loop(
-        lambda loop: (loop[0] == 0) | (unfinished(loop[1]) & (loop[0] < longest_search(problem))),
-        lambda loop: (loop[0] + 1, try_without(*loop)),
+        loops.spread(lambda i, p: (i == 0) | (unfinished(p) & (i < longest_search(problem)))),
+        loops.spread(lambda i, p: (i + 1, try_without(i, p))),
         (jnp.int32(0), start),
     )
     finding = pruning.finding
@@ -123,7 +123,7 @@ def missing_term(
     return finding._replace(is_sound=is_sound), pruning.ledger
 
 
-def longest_search(problem: Problem) -> int:
+def longest_search(problem: Landscape) -> int:
     """The most evaluations of `missing_term`."""
     return MOST_MEMBERS * (2 * problem.size.bit_length() + 8)
 

@@ -6,8 +6,8 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlo import loops
-from jaxlo.loops import Index
+from jaxlo.core import loops
+from jaxlo.core.loops import Index
 
 T = TypeVar("T")
 

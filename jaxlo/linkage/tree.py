@@ -12,13 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlo import loops, rng
+from jaxlo.core import loops, rng
+from jaxlo.core.loops import Index, gather, load, load_run, store
+from jaxlo.core.shapes import check_array
 from jaxlo.linkage import tiles
 from jaxlo.linkage.similarity import ONE, OWN, quotient
 from jaxlo.linkage.sorting import stable_order
 from jaxlo.linkage.twins import Twins
-from jaxlo.loops import Index, gather, load, load_run, store
-from jaxlo.xla import read_now
 
 MOST_GENES = 2**16 - 1  # a rank has 16 bits
 _RANK = 0xFFFF
@@ -57,6 +57,7 @@ class _Clusters(NamedTuple):
 def linkage_tree(similarity: Array, key: Array) -> Tree:
     """Cluster genes by a symmetric similarity int32 [n, n]. Ties go to chance."""
     size = len(similarity)
+    check_array("similarity", similarity, (size, size), whole=True)
     return cluster(tiles.widened(similarity, size), Twins.none(size), key)[0]
 
 
@@ -69,9 +70,11 @@ def cluster(matrix: Array, twins: Twins, key: Array) -> tuple[Tree, Array, Array
     order, records = rng.permutation(key, size), jnp.zeros((max(size - 1, 1), 6), jnp.int32)
     ranks, sizes = gather(rng.inverse(order), twins.leaders), jnp.ones(size, jnp.int32)
     nodes = twins.leaders
-    if twins.varies is not None and size > 1:
+    if twins.varies is not None and size > 1 and loops.in_lockstep():
+        nodes, sizes, records = _join_twins(twins, order, records)
+    elif twins.varies is not None and size > 1:
         nodes, sizes, records = loops.when(
-            twins.count < size,
+            jnp.bool_(twins.count < size),
             lambda _: _join_twins(twins, order, records),
             (nodes, sizes, records),
         )
@@ -190,11 +193,12 @@ def _next_round(used: Index, by_rank: Array, round_: _Round) -> _Round:
             _merge(forest.clusters, used, kept, gone), store(forest.standing, gone, _GONE)
         )
 
-    def sort_out(place: Array, lists: tuple[_Rows, _Rows]) -> tuple[_Rows, _Rows]:
-        row = load(lists[0].rows, place)
+    @loops.spread
+    def sort_out(place: Array, remaining: _Rows, stale: _Rows) -> tuple[_Rows, _Rows]:
+        row = load(remaining.rows, place)
         mate, remains = load(nearest, row), load(forest.standing, row) >= 0
         has_merged = load(nearest, load(nearest, mate)) == mate
-        return lists[0].with_row(row, remains), lists[1].with_row(row, remains & has_merged)
+        return remaining.with_row(row, remains), stale.with_row(row, remains & has_merged)
 
     nearest = loops.for_range(0, stale.length, find_nearest, nearest)
     pairs = loops.for_range(0, remaining.length, add_if_mutual, pairs.emptied())
@@ -206,13 +210,15 @@ def _next_round(used: Index, by_rank: Array, round_: _Round) -> _Round:
 def _merge(clusters: _Clusters, used: Index, kept: Array, gone: Array) -> _Clusters:
     matrix, genes, _, nodes, sizes, merges, records = clusters
     size, joint = len(genes), load(sizes, kept) + load(sizes, gone)
-    share = read_now(quotient, load(sizes, gone), joint)
+    share = loops.computed(quotient, load(sizes, gone), joint)
     pairs = (load(array, row) for array in (nodes, genes) for row in (kept, gone))
     record = jnp.stack([*pairs, load(matrix, kept, gone), joint])
 
     def blend_tile(first: Array, matrix: Array) -> Array:
-        parts = (load_run(matrix, (row, first), tiles.tile_length(size)) for row in (kept, gone))
-        tile = read_now(lambda: _blend(*parts, share))
+        own, other = (
+            load_run(matrix, (row, first), tiles.tile_length(size)) for row in (kept, gone)
+        )
+        tile = loops.computed(lambda: _blend(own, other, share))
         matrix = loops.store_run(matrix, (kept, first), tile)
         return loops.store_tile(matrix, (first, kept), tile[:, None])
 
@@ -259,7 +265,7 @@ def _merge_all_mutual(clusters: _Clusters) -> _Clusters:
     record = jnp.stack([column.astype(jnp.int32) for column in pairs], axis=1)
     shares = quotient(joint - sizes, jnp.maximum(joint, 1))
     sizes = jnp.where(keeps, joint, jnp.where(goes, 0, sizes))
-    mates, sizes, shares = read_now(lambda: (mates, sizes, shares))
+    mates, sizes, shares = loops.computed(lambda: (mates, sizes, shares))
 
     def in_order(of_row: Array, of_column: Array) -> tuple[Array, Array]:
         """Of two pairs, the one with the lower gene merges first."""

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import bits, loops, rng
-from jaxlo.loops import Index, gather, load, store
+from jaxlo.core import bits, loops, rng
+from jaxlo.core.loops import Index, gather, load, store
 
 Together = Callable[[Array, Array], Array]  # genes a and b -> in how many solutions both are 1
 

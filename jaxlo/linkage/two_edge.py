@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import rng
+from jaxlo.core import loops, rng
+from jaxlo.core.loops import gather, load, store
 from jaxlo.linkage.similarity import logs
-from jaxlo.loops import gather, load, store
-from jaxlo.xla import read_now
 
 _RANK_BITS = 16  # below a sum of links, they hold the gene's random rank, which breaks ties
 _TAKEN = -(2**62)
@@ -31,8 +30,8 @@ class Links(NamedTuple):
     def from_pair_counts(cls, counts: Array, total: Array, most: int, key: Array) -> "Links":
         """`counts` is int32 [n, n]: the rows, of `total` <= `most`, in which both genes are 1."""
         table, size = logs(most), len(counts)
-        ones = read_now(gather, counts.reshape(-1), jnp.arange(size) * (size + 1))
-        margins = read_now(lambda: [gather(table, total - ones), gather(table, ones)])
+        ones = loops.computed(gather, counts.reshape(-1), jnp.arange(size) * (size + 1))
+        margins = loops.computed(lambda: [gather(table, total - ones), gather(table, ones)])
         first, second = ones[:, None], ones[None, :]
 
         def term(count: Array, left: int, right: int) -> Array:

@@ -1,26 +1,29 @@
 """Hill climbers that go through the genes in random order and keep each strict improvement."""
 
+import dataclasses
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlo import bits, loops, rng
+from jaxlo.core import bits, loops, rng
+from jaxlo.core.errors import whole_number
+from jaxlo.core.loops import load
+from jaxlo.core.parts import Part
 from jaxlo.ledger import Ledger
-from jaxlo.loops import load
-from jaxlo.operators.cohort import Cohort
 from jaxlo.operators.trials import NEVER, Trials, try_in_turn
-from jaxlo.problems.base import Problem, Tracker
+from jaxlo.population.individuals import Individuals
+from jaxlo.problems.landscape import Landscape, Tracker
 from jaxlo.problems.units import UNSCORED
-from jaxlo.xla import read_now
 
 _TRIES_PER_CALL = 4096
 _HORIZON = 16  # a climb from a random solution takes about every third change
 
 
 class Climb(NamedTuple):
-    """How far a cohort has climbed."""
+    """How far a group has climbed."""
 
     passes: Array  # int32 []: finished
     position: Array  # int32 []: genes done in this pass
@@ -40,16 +43,105 @@ class Climb(NamedTuple):
         return (self.passes == 0) & (self.position == 0)
 
 
+class Climbing(Part):
+    """A hill climber as an algorithm drives it. This one stays where it is."""
+
+    def further(
+        self, problem: Landscape, group: Individuals, climb: Climb, ledger: Ledger, key: Array
+    ) -> tuple[Individuals, Climb, Ledger]:
+        """Call it with the same key until the climb `is_new` again."""
+        return group, climb, ledger
+
+    def longest(self, problem: Landscape) -> int:
+        """The most evaluations that one call makes in one lane."""
+        return longest_climb(problem)
+
+    def ends_in_one_call(self, problem: Landscape) -> bool:
+        return True
+
+
+@dataclasses.dataclass(frozen=True)
+class _GeneByGene(Climbing):
+    exhaustive: bool = False
+    until: str | None = None
+
+    def further(
+        self, problem: Landscape, group: Individuals, climb: Climb, ledger: Ledger, key: Array
+    ) -> tuple[Individuals, Climb, Ledger]:
+        return climb_further(problem, group, climb, ledger, key, self.exhaustive, until=self.until)
+
+    def ends_in_one_call(self, problem: Landscape) -> bool:
+        return not (self.exhaustive or self.until) and _genes_per_call(problem) == problem.size
+
+
+CLIMBERS = {
+    "none": Climbing(),
+    "single": _GeneByGene(),
+    "exhaustive": _GeneByGene(exhaustive=True),
+    "optimum": _GeneByGene(until="settled"),
+    "first": _GeneByGene(until="first"),
+}
+
+
+class Climber(Climbing):
+    """Subclass it with `move`, and pass an instance as `GOMEA(climber=)` or `GA(local_search=)`.
+
+    A pass makes each move once, in random order, and keeps those that improve.
+    """
+
+    exhaustive = False  # whether passes are repeated until one has not helped
+
+    @abstractmethod
+    def move(self, solution: Array, number: Array, key: Array) -> Array:
+        """[n]: the neighbour of a solution int32 [n] that has this number."""
+
+    def moves(self, genes: int) -> int:
+        """How many there are."""
+        return genes
+
+    def further(
+        self, problem: Landscape, group: Individuals, climb: Climb, ledger: Ledger, key: Array
+    ) -> tuple[Individuals, Climb, Ledger]:
+        moves, most, lanes = self._moves(problem), self.longest(problem), len(group.scores)
+        order_key, move_key = rng.split(rng.fold(key, climb.passes))
+        places = jnp.minimum(climb.position + jnp.arange(most, dtype=jnp.int32), moves - 1)
+        numbers = rng.permuted(jnp.full(most, order_key), places, jnp.int32(moves))
+
+        def change(turn: Array, genomes: Array, *_: object) -> Array:
+            number = load(numbers, turn)
+            keys = rng.fold(rng.fold(move_key, number), jnp.arange(lanes))
+            climbers = group._replace(genomes=genomes, present=group.present & ~climb.resting)
+            return climbers.varied(problem, self.move, lambda x, k: self.move(x, number, k), keys)
+
+        last = jnp.minimum(climb.position + most, moves)
+        trials = Trials(change, last - climb.position, most, True, horizon=_HORIZON)
+        climbed, changed_at, ledger = try_in_turn(problem, group, trials, ledger)
+        improved, new = climb.improved | (changed_at != NEVER), Climb.new(lanes)
+        again = new._replace(passes=climb.passes + 1, resting=~improved)
+        after_pass = loops.select(self.exhaustive & jnp.any(improved), again, new)
+        within_pass = climb._replace(position=last, improved=improved)
+        return climbed, loops.select(last == moves, after_pass, within_pass), ledger
+
+    def longest(self, problem: Landscape) -> int:
+        return min(self._moves(problem), _TRIES_PER_CALL)
+
+    def ends_in_one_call(self, problem: Landscape) -> bool:
+        return not self.exhaustive and self._moves(problem) <= _TRIES_PER_CALL
+
+    def _moves(self, problem: Landscape) -> int:
+        return whole_number(f"{type(self).__name__}.moves", self.moves(problem.size), 1, 2**30)
+
+
 def climb_further(
-    problem: Problem,
-    cohort: Cohort,
+    problem: Landscape,
+    cohort: Individuals,
     climb: Climb,
     ledger: Ledger,
     key: Array,
     exhaustive: bool = False,
     *,
     until: str | None = None,
-) -> tuple[Cohort, Climb, Ledger]:
+) -> tuple[Individuals, Climb, Ledger]:
     """Try some more genes: of one pass (SIHC), or if `exhaustive` of passes until none helps (EHC).
 
     Or climb `until` the "first" improvement, or until "settled": that is EHC, but a gene is not
@@ -121,12 +213,12 @@ class _Lone(NamedTuple):
 
 
 def _flip_alone(
-    problem: Problem,
-    cohort: Cohort,
+    problem: Landscape,
+    group: Individuals,
     trial_at: Callable[[Array, Array], tuple[Array, Array]],
     turns: Array,
     ledger: Ledger,
-) -> tuple[Cohort, Array, Ledger]:
+) -> tuple[Individuals, Array, Ledger]:
     """`try_in_turn` for one lane, whose flips cost least with the problem's own deltas."""
 
     def try_flip(turn: Array, lone: _Lone) -> _Lone:
@@ -141,26 +233,21 @@ def _flip_alone(
         lone = lone._replace(ledger=loops.select(asked, lone.ledger.tally(probed), lone.ledger))
         return loops.when(asked & (probed > lone.score), flip, lone)
 
-    tracker = problem.track(read_now(problem.unpack, cohort.genomes[:, 0]))
-    start = _Lone(tracker, cohort.scores[0], jnp.full(1, NEVER, jnp.int32), ledger)
+    tracker = problem.track(problem.solution_of(group.genomes[:, 0]))
+    start = _Lone(tracker, group.scores[0], jnp.full(1, NEVER, jnp.int32), ledger)
     lone = loops.for_range(0, turns, try_flip, start, lambda lone: lone.ledger.running)
     solution = lone.tracker.solution
     return (
-        cohort._replace(genomes=problem.pack(solution)[:, None], scores=lone.score[None]),
+        group._replace(genomes=problem.pack(solution)[:, None], scores=lone.score[None]),
         lone.changed_at,
-        lone.ledger.keep(solution, jnp.where(cohort.present[0], lone.score, UNSCORED)),
+        lone.ledger.keep(solution, jnp.where(group.present[0], lone.score, UNSCORED)),
     )
 
 
-def longest_climb(problem: Problem) -> int:
+def longest_climb(problem: Landscape) -> int:
     """The most evaluations that one call makes in one lane."""
     return _genes_per_call(problem) * (problem.largest_alphabet - 1)
 
 
-def climbs_in_one_call(problem: Problem) -> bool:
-    """Whether one call makes a whole pass."""
-    return _genes_per_call(problem) == problem.size
-
-
-def _genes_per_call(problem: Problem) -> int:
+def _genes_per_call(problem: Landscape) -> int:
     return min(problem.size, _TRIES_PER_CALL // (problem.largest_alphabet - 1))

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import rng
-from jaxlo.problems.base import Problem
+from jaxlo.core import rng
+from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.relaxation import Relaxation
 
 _STEPS = 300
@@ -15,7 +15,7 @@ _NOISE = 0.01  # of the first chances; it only breaks symmetries
 _POWER_STEPS = 12
 
 
-def gradient_start(problem: Problem, key: Array) -> Array:
+def gradient_start(problem: Landscape, key: Array) -> Array:
     """uint8 [n]. It evaluates no solution. Call it under `jax.enable_x64()`, not under `jit`."""
     allowed = jnp.arange(problem.largest_alphabet)[None, :] < jnp.asarray(problem.alphabet)[:, None]
     return _ascend(Relaxation.of(problem), allowed, rng.as_key(key))

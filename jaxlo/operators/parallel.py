@@ -7,16 +7,20 @@ them would gain. The sequential work is a pass for each colour, however large th
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import loops
+from jaxlo.core import loops
+from jaxlo.core.loops import gather
 from jaxlo.ledger import Ledger
 from jaxlo.linkage.colouring import Subsets
-from jaxlo.loops import gather
-from jaxlo.problems.base import Problem
-from jaxlo.xla import read_now
+from jaxlo.problems.landscape import Landscape
 
 
 def parallel_mixing(
-    problem: Problem, solution: Array, score: Array, offer: Array, subsets: Subsets, ledger: Ledger
+    problem: Landscape,
+    solution: Array,
+    score: Array,
+    offer: Array,
+    subsets: Subsets,
+    ledger: Ledger,
 ) -> tuple[Array, Array, Ledger]:
     """Take each subset of `offer` that is no worse. Gives the solution uint8 [n] and its score.
 
@@ -42,7 +46,7 @@ def parallel_mixing(
     def mixed(solution: Array, offer: Array) -> tuple[Array, Array]:
         zeros = jnp.zeros(problem.size, jnp.int64)
         gains = loops.add_at(zeros, owners, problem.gains_by_gene(solution, offer))
-        child = read_now(lambda: jnp.where(gather(gains, owners) >= 0, offer, solution))
+        child = loops.computed(lambda: jnp.where(gather(gains, owners) >= 0, offer, solution))
         return child, jnp.sum(jnp.maximum(gains, 0) >> 1)
 
     asked = loops.each(changed, solution, offer)
@@ -59,8 +63,10 @@ def _first_of(flags: Array, count: Array) -> Array:
     if loops.in_lockstep():
         return flags & (jnp.cumsum(flags) <= count)
 
-    def keep(place: Array, counted: tuple[Array, Array]) -> tuple[Array, Array]:
-        is_kept = loops.load(counted[0], place) & (counted[1] < count)
-        return loops.store(counted[0], place, is_kept), counted[1] + is_kept
+    @loops.spread
+    def keep(place: Array, flags: Array, kept: Array) -> tuple[Array, Array]:
+        is_kept = loops.load(flags, place) & (kept < count)
+        return loops.store(flags, place, is_kept), kept + is_kept
 
-    return loops.for_range(0, len(flags), keep, (flags, jnp.int64(0)))[0]
+    flags, _ = loops.for_range(0, len(flags), keep, (flags, jnp.int64(0)))
+    return flags

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import bits, loops
-from jaxlo.errors import InputError
-from jaxlo.ledger import Ledger
+from jaxlo.core import bits, loops
+from jaxlo.core.errors import InputError
+from jaxlo.core.loops import load, store
+from jaxlo.ledger import Ledger, is_running
 from jaxlo.linkage.bayesian import Network
 from jaxlo.linkage.components import component_labels
-from jaxlo.loops import load, store
-from jaxlo.operators.cohort import Cohort, Individual
-from jaxlo.problems.base import Problem, Tracker
+from jaxlo.population.individuals import Individual, Individuals
+from jaxlo.problems.landscape import Landscape, Tracker
 
 T = TypeVar("T")
 
@@ -49,13 +49,13 @@ class _Flood(NamedTuple):
         )
 
 
-def partition_crossover(problem: Problem, first: Tracker, second: Array) -> tuple[Tracker, Array]:
+def partition_crossover(problem: Landscape, first: Tracker, second: Array) -> tuple[Tracker, Array]:
     """The best of the 2^p children of two parents, and p. The caller counts the child.
 
     `first` is `problem.track` of one parent, and `second` is uint8 [n]. The time is linear in the
     interaction graph, which must be known. Ties go to the second parent.
     """
-    if type(problem).tracked_score is Problem.tracked_score:
+    if type(problem).tracked_score is Landscape.tracked_score:
         raise InputError(
             f"partition crossover (px) needs deltas, and {problem.name} has no tracked_score of "
             "its own, so each component would cost uncounted evaluations; use bpx"
@@ -83,7 +83,7 @@ def partition_crossover(problem: Problem, first: Tracker, second: Array) -> tupl
     return loops.for_range(0, parts.count, decide, first), parts.count
 
 
-def _crossed_at_once(problem: Problem, first: Array, second: Array) -> tuple[Tracker, Array]:
+def _crossed_at_once(problem: Landscape, first: Array, second: Array) -> tuple[Tracker, Array]:
     differs = first != second
     labels = component_labels(problem.scopes(), differs)
     gains = jnp.zeros(problem.size, jnp.int64)
@@ -94,7 +94,7 @@ def _crossed_at_once(problem: Problem, first: Array, second: Array) -> tuple[Tra
 
 
 def bayesian_crossover(
-    problem: Problem,
+    problem: Landscape,
     network: Network,
     first: Individual,
     second: Individual,
@@ -131,12 +131,13 @@ def bayesian_crossover(
     if partial_evaluation:
         return loops.for_range(0, parts.count, estimate, first.genome), parts.count, ledger
 
-    parent = Cohort.of(first).remembering(problem)
+    parent = Individuals.of(first).remembering(problem)
 
-    def measure(component: Array, loop: tuple[Array, Ledger]) -> tuple[Array, Ledger]:
+    @loops.spread
+    def measure(component: Array, child: Array, ledger: Ledger) -> tuple[Array, Ledger]:
         changes = swapped(component, jnp.zeros_like(first.genome))
-        _, takes, ledger = parent.try_changes(problem, changes[:, None], False, loop[1])
-        return jnp.where(takes[0], loop[0] ^ changes, loop[0]), ledger
+        _, takes, ledger = parent.try_changes(problem, changes[:, None], False, ledger)
+        return jnp.where(takes[0], child ^ changes, child), ledger
 
     # With a single component swapped, the first parent is the second, whose score is known.
     is_single = parts.count == 1
@@ -146,7 +147,7 @@ def bayesian_crossover(
         jnp.where(is_single, 0, parts.count),
         measure,
         (start, ledger),
-        lambda loop: loop[1].running,
+        is_running,
     )
     return child, parts.count, ledger
 
@@ -155,15 +156,15 @@ def _components(differs: Array, spread: Callable[[Array, _Flood], _Flood]) -> Co
     """Of the genes bool [n]. `spread` pushes a gene's neighbours."""
     Found = tuple[_Flood, Array, Array]
 
-    def visit(loop: tuple[Array, _Flood]) -> tuple[Array, _Flood]:
-        head, flood = loop
+    @loops.spread
+    def visit(head: Array, flood: _Flood) -> tuple[Array, _Flood]:
         return head + 1, spread(load(flood.genes, head), flood)
 
     def start_at(gene: Array, found: Found) -> Found:
         flood, starts, count = found
         head = flood.tail
         _, flood = loops.while_loop(
-            lambda loop: loop[0] < loop[1].tail, visit, (head, flood.push(gene))
+            loops.spread(lambda head, flood: head < flood.tail), visit, (head, flood.push(gene))
         )
         count += flood.tail > head
         return flood, store(starts, count, flood.tail), count

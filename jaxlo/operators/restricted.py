@@ -5,16 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import bits, loops, rng
-from jaxlo.bits import WORD
-from jaxlo.ledger import Ledger
+from jaxlo.core import bits, loops, rng
+from jaxlo.core.bits import WORD
+from jaxlo.core.loops import load, store
+from jaxlo.ledger import Ledger, is_running
 from jaxlo.linkage.two_edge import Growth, Links
-from jaxlo.loops import load, store
-from jaxlo.operators.cohort import Cohort, Individual
-from jaxlo.operators.pools import Pools
-from jaxlo.operators.register import digest
-from jaxlo.problems.base import Problem
-from jaxlo.xla import read_now
+from jaxlo.population.individuals import Individual, Individuals
+from jaxlo.population.pools import Pools
+from jaxlo.population.pyramid import digest
+from jaxlo.problems.landscape import Landscape
 
 LANES = 16
 
@@ -28,7 +27,7 @@ class Members(NamedTuple):
         slot = pools.slot(pool, pools.size(pool) - 1)
         return Members(pools, store(self.digests, slot, digest(individual.genome)))
 
-    def changed(self, pool: Array, first: Array, old: Cohort, new: Cohort) -> "Members":
+    def changed(self, pool: Array, first: Array, old: Individuals, new: Individuals) -> "Members":
         """With the members from `first` on, which were `old`, replaced."""
         slot = self.pools.slot(pool, first)
         digests = loops.store_rows(self.digests, slot, digest(new.genomes.T))
@@ -44,13 +43,14 @@ class Members(NamedTuple):
 
         return loops.for_range(0, self._pages(pool), search, jnp.bool_(False), lambda found: ~found)
 
-    def summary(self, problem: Problem, pool: Array) -> tuple[Array, Array]:
+    def summary(self, problem: Landscape, pool: Array) -> tuple[Array, Array]:
         """The sum of the scores' magnitudes, and whether all are equal."""
         scores = self.pools.scores
 
-        def add(member: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        @loops.spread
+        def add(member: Array, total: Array, are_equal: Array) -> tuple[Array, Array]:
             score = load(scores, self.pools.slot(pool, member))
-            return found[0] + problem.magnitude(score), found[1] & (score == first)
+            return total + problem.magnitude(score), are_equal & (score == first)
 
         first = load(scores, self.pools.slot(pool, jnp.int32(0)))
         return loops.for_range(0, self.pools.size(pool), add, (jnp.float64(0), jnp.bool_(True)))
@@ -68,8 +68,8 @@ class Offer(NamedTuple):
 
     mask: Array  # uint64 [words]
     pattern: Array  # uint64 [words]
-    cohort: Array  # int32 []: the next to be asked
-    left: Array  # int32 []: cohorts
+    group: Array  # int32 []: the next to be asked
+    left: Array  # int32 []: groups
     strict: Array  # bool []: whether someone has improved, after which equal is not enough
 
     @classmethod
@@ -89,12 +89,12 @@ class _Trial(NamedTuple):
     flips: Array  # uint64 [words]
     two_edge: _Mask
     plain: _Mask
-    result: Cohort
+    result: Individuals
     ledger: Ledger
 
 
 def restricted_mixing(
-    problem: Problem,
+    problem: Landscape,
     members: Members,
     pool: Array,
     member: Array,
@@ -107,10 +107,10 @@ def restricted_mixing(
     The masks grow only as far as they are tried, which is seldom more than a few genes.
     """
     pools, size = members.pools, members.pools.size(pool)
-    receiver = pools.cohort(pool, member, 1).remembering(problem)
+    receiver = pools.members(pool, member, 1).remembering(problem)
     genome = receiver.genomes[:, 0]
-    solution = read_now(problem.unpack, genome)
-    gene_key, salt_key, cohort_key = rng.split(key, 3)
+    solution = problem.solution_of(genome)
+    gene_key, salt_key, group_key = rng.split(key, 3)
     salt = rng.below(salt_key, 2**16)
 
     def narrowed(mask: _Mask, length: Array) -> tuple[_Mask, Array]:
@@ -118,25 +118,27 @@ def restricted_mixing(
         gene = mask.growth.gene
         own = -bits.field(genome, gene)
 
-        def narrow(page: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        @loops.spread
+        def narrow(page: Array, supply: Array, supplied: Array) -> tuple[Array, Array]:
             before = jnp.where(
-                length == 0, bits.lowest_bits(size - page * WORD), load(found[0], page)
+                length == 0, bits.lowest_bits(size - page * WORD), load(supply, page)
             )
             after = before & (load(pools.columns, load(pools.pages, pool, page), gene) ^ own)
-            return store(found[0], page, after), found[1] | (after != 0)
+            return store(supply, page, after), supplied | (after != 0)
 
         supply, supplied = loops.for_range(
             0, bits.page_count(size), narrow, (mask.supply, jnp.bool_(False))
         )
         return mask._replace(supply=supply), supplied
 
-    def grow(masks: tuple[_Mask, _Mask]) -> tuple[_Mask, _Mask]:
-        first, second = (mask.growth for mask in masks)
+    @loops.spread
+    def grow(two_edge: _Mask, plain: _Mask) -> tuple[_Mask, _Mask]:
+        first, second = two_edge.growth, plain.growth
         return (
-            masks[0]._replace(
+            two_edge._replace(
                 growth=first.grown(links, links.two_edge(first.gene, solution), salt)
             ),
-            masks[1]._replace(growth=second.grown(links, links.plain(second.gene), salt)),
+            plain._replace(growth=second.grown(links, links.plain(second.gene), salt)),
         )
 
     def lengthen(trial: _Trial) -> _Trial:
@@ -150,7 +152,9 @@ def restricted_mixing(
         )
         result, accepted, ledger = loops.when(
             is_new,
-            lambda tried: receiver.try_changes(problem, flips[:, None], False, tried[2]),
+            loops.spread(
+                lambda _, __, own: receiver.try_changes(problem, flips[:, None], False, own)
+            ),
             (trial.result, jnp.zeros(1, bool), trial.ledger),
         )
         going = is_new & ~accepted[0] & ledger.running & (trial.length + 1 < problem.size)
@@ -165,26 +169,26 @@ def restricted_mixing(
         ledger.running, jnp.int32(0), jnp.zeros_like(genome), mask, mask, receiver, ledger
     )
     trial = loops.while_loop(lambda trial: trial.going, lengthen, start)
-    pattern, cohorts = trial.result.genomes[:, 0], (size + LANES - 1) // LANES
+    pattern, groups = trial.result.genomes[:, 0], (size + LANES - 1) // LANES
     taken = bits.any_set(pattern ^ genome)
     offer = Offer(
-        trial.flips, pattern, rng.below(cohort_key, cohorts), cohorts * taken, jnp.bool_(False)
+        trial.flips, pattern, rng.below(group_key, groups), groups * taken, jnp.bool_(False)
     )
     members = loops.when(taken, lambda m: m.changed(pool, member, receiver, trial.result), members)
     return members, offer, trial.ledger
 
 
 def back_mixing(
-    problem: Problem, members: Members, pool: Array, offer: Offer, ledger: Ledger, most: int
+    problem: Landscape, members: Members, pool: Array, offer: Offer, ledger: Ledger, most: int
 ) -> tuple[Members, Offer, Ledger]:
-    """Offer the pattern to at most this many cohorts. Call it until none is `left`."""
+    """Offer the pattern to at most this many groups. Call it until none is `left`."""
     Loop = tuple[Members, Offer, Ledger]
     lanes = jnp.arange(LANES, dtype=jnp.int32)
 
-    def offer_to_cohort(_: Array, loop: Loop) -> Loop:
-        members, offer, ledger = loop
-        first = offer.cohort * LANES
-        old = read_now(lambda: members.pools.cohort(pool, first, LANES))
+    @loops.spread
+    def offer_to_group(_: Array, members: Members, offer: Offer, ledger: Ledger) -> Loop:
+        first = offer.group * LANES
+        old = loops.computed(lambda: members.pools.members(pool, first, LANES))
         changes = (old.genomes ^ offer.pattern[:, None]) & offer.mask[:, None]
         changes = jnp.where(old.present[None, :], changes, bits.NONE)
 
@@ -201,13 +205,11 @@ def back_mixing(
             )
             return members, strict | jnp.any(improved), ledger
 
-        following = jnp.where(first + LANES < members.pools.size(pool), offer.cohort + 1, 0)
+        following = jnp.where(first + LANES < members.pools.size(pool), offer.group + 1, 0)
         members, strict, ledger = loops.when(
             bits.any_set(changes.reshape(-1)), try_pattern, (members, offer.strict, ledger)
         )
-        return members, offer._replace(cohort=following, left=offer.left - 1, strict=strict), ledger
+        return members, offer._replace(group=following, left=offer.left - 1, strict=strict), ledger
 
     count = jnp.minimum(offer.left, most)
-    return loops.for_range(
-        0, count, offer_to_cohort, (members, offer, ledger), lambda loop: loop[2].running
-    )
+    return loops.for_range(0, count, offer_to_group, (members, offer, ledger), is_running)

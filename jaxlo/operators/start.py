@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import loops, rng
+from jaxlo.core import loops, rng
 from jaxlo.ledger import Ledger
-from jaxlo.problems.base import Problem
+from jaxlo.problems.landscape import Landscape
 
 
 def first_evaluations(
-    problem: Problem, ledger: Ledger | None, initial: Array | None, key: Array
+    problem: Landscape, ledger: Ledger | None, initial: Array | None, key: Array
 ) -> Ledger:
     """Evaluate the solutions uint8 [k, n], or else a random one. The ledger keeps the best."""
     ledger = Ledger.open(problem) if ledger is None else ledger
@@ -27,12 +27,12 @@ def first_evaluations(
     return loops.for_range(0, len(starts), evaluate, ledger, proceed=lambda ledger: ledger.running)
 
 
-def given_starts(problem: Problem, initial: Array | None) -> Array:
+def given_starts(problem: Landscape, initial: Array | None) -> Array:
     """uint8 [k, n], where k may be 0."""
     return jnp.zeros((0, problem.size), jnp.uint8) if initial is None else initial
 
 
-def random_or_initial(problem: Problem, initial: Array, numbers: Array, key: Array) -> Array:
+def random_or_initial(problem: Landscape, initial: Array, numbers: Array, key: Array) -> Array:
     """uint8 [lanes, n]: the initial solutions with these numbers, and past the last random ones."""
     solutions = rng.solution(rng.fold(key, jnp.arange(len(numbers))), problem.alphabet)
     if not len(initial):

@@ -1,4 +1,4 @@
-"""A cohort's pass through a sequence of trials, which is what climbing and mixing both are.
+"""A group's pass through a sequence of trials, which is what climbing and mixing both are.
 
 The narrow form takes one turn after another. The wide form scores the next several turns at once,
 keeps them up to the first that is accepted, and enters the whole pass in the ledger afterwards.
@@ -12,18 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import bits, loops
-from jaxlo.ledger import Ledger
-from jaxlo.loops import load
-from jaxlo.operators.cohort import Cohort
-from jaxlo.problems.base import Problem
+from jaxlo.core import bits, loops
+from jaxlo.core.loops import load
+from jaxlo.ledger import Ledger, is_running
+from jaxlo.population.donors import SEARCHING
+from jaxlo.population.individuals import Individuals
+from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.units import UNSCORED
 
 NEVER = -1  # in place of the turn at which a lane last changed
 _MOST_LOG_BYTES = 2**28  # of one run; a longer pass stays narrow
 _TURNS_BETWEEN_TESTS = 8  # for the end of a wide pass, at each of which a GPU waits for the host
-
-SEARCHING = -1
 
 
 class Search(NamedTuple):
@@ -46,7 +45,7 @@ class Trials(NamedTuple):
 
 
 class Draft(NamedTuple):
-    """Stands in for the ledger of one of several cohorts at work, and is entered later."""
+    """Stands in for the ledger of one of several groups at work, and is entered later."""
 
     scores: tuple[Array, ...] = ()  # int64 [rows, lanes] each
     genomes: tuple[Array, ...] = ()  # uint64 [rows, words or more, lanes] each
@@ -57,20 +56,23 @@ class Draft(NamedTuple):
     def afford_rows(self, scores: Array) -> Array:
         return scores
 
-    def count_lanes(self, problem: Problem, genomes: Array, scores: Array, asked: Array) -> "Draft":
+    def count_lanes(
+        self, problem: Landscape, genomes: Array, scores: Array, asked: Array
+    ) -> "Draft":
         return _enter(problem, self, jnp.where(asked, scores, UNSCORED)[None], genomes[None])
 
 
 def try_in_turn(
-    problem: Problem, cohort: Cohort, trials: Trials, ledger: Ledger
-) -> tuple[Cohort, Array, Ledger]:
+    problem: Landscape, group: Individuals, trials: Trials, ledger: Ledger
+) -> tuple[Individuals, Array, Ledger]:
     """Keep each proposal that is no worse. Also gives int32 [lanes]: when each last changed."""
-    if cohorts_at_once(problem, len(cohort.scores), trials.most):
-        return _look_ahead(problem, cohort, trials, ledger)
-    Loop = tuple[Cohort, Array, Ledger]
+    if groups_at_once(problem, len(group.scores), trials.most):
+        return _look_ahead(problem, group, trials, ledger)
+    Loop = tuple[Individuals, Array, Ledger]
 
-    def take_turn(turn: Array, loop: Loop) -> Loop:
-        genomes, search, found = loop[0].genomes, trials.search, None
+    @loops.spread
+    def take_turn(turn: Array, group: Individuals, latest: Array, ledger: Ledger) -> Loop:
+        genomes, search, found = group.genomes, trials.search, None
         if search is not None:
             found = loops.for_range(
                 0,
@@ -79,39 +81,41 @@ def try_in_turn(
                 search.begin(turn, genomes),
                 lambda found: jnp.any(found == SEARCHING),
             )
-        changes = trials.propose(turn, genomes, loop[1], found)
+        changes = trials.propose(turn, genomes, latest, found)
 
-        def evaluate(loop: Loop) -> Loop:
-            cohort, accepted, ledger = loop[0].try_changes(problem, changes, trials.strict, loop[2])
-            return cohort, jnp.where(accepted, turn, loop[1]), ledger
+        @loops.spread
+        def evaluate(group: Individuals, latest: Array, ledger: Ledger) -> Loop:
+            group, accepted, ledger = group.try_changes(problem, changes, trials.strict, ledger)
+            return group, jnp.where(accepted, turn, latest), ledger
 
-        return loops.when(bits.any_set(changes.reshape(-1)), evaluate, loop)
+        return loops.when(bits.any_set(changes.reshape(-1)), evaluate, (group, latest, ledger))
 
-    start = (cohort.remembering(problem), jnp.full_like(cohort.stalls, NEVER), ledger)
-    cohort, latest, ledger = loops.for_range(
-        0, trials.count, take_turn, start, lambda loop: loop[2].running
-    )
-    return cohort._replace(memory=()), latest, ledger
+    start = (group.remembering(problem), jnp.full_like(group.stalls, NEVER), ledger)
+    group, latest, ledger = loops.for_range(0, trials.count, take_turn, start, is_running)
+    return group._replace(memory=()), latest, ledger
 
 
-def cohorts_at_once(problem: Problem, lanes: int, turns: int) -> int:
-    """How many cohorts can make a pass of so many turns side by side; 0 where passes are narrow."""
+def groups_at_once(problem: Landscape, lanes: int, turns: int) -> int:
+    """How many groups can make a pass of so many turns side by side; 0 where passes are narrow."""
     if not loops.in_lockstep():
         return 0
     fitting = _MOST_LOG_BYTES // (8 * (problem.words + 1) * lanes * turns)
     return min(max(loops.breadth(problem.size) // lanes, 1), fitting)
 
 
-def in_cohorts(
-    problem: Problem, work: Callable[[Array, Any], tuple[Cohort, Any]], count: int, ledger: Ledger
-) -> tuple[Cohort, Array, Ledger]:
-    """`work(number, ledger)` for several independent cohorts at once, entered as if in turn.
+def in_groups(
+    problem: Landscape,
+    work: Callable[[Array, Any], tuple[Individuals, Any]],
+    count: int,
+    ledger: Ledger,
+) -> tuple[Individuals, Array, Ledger]:
+    """`work(number, ledger)` for several independent groups at once, entered as if in turn.
 
-    Gives the cohorts along a first axis, and int32 []: how many were entered. That is fewer than
+    Gives the groups along a first axis, and int32 []: how many were entered. That is fewer than
     all if the history has no room for their improvements.
     """
     numbers = jnp.arange(count, dtype=jnp.int32)
-    cohorts, draft = loops.side_by_side(lambda number: work(number, Draft()))(numbers)
+    groups, draft = loops.side_by_side(lambda number: work(number, Draft()))(numbers)
     scores = jnp.concatenate(draft.scores, axis=1)
     _, length, lanes = scores.shape
     scores = scores.reshape(-1, lanes)
@@ -130,7 +134,7 @@ def in_cohorts(
     fits = loops.running_sum(most_lines) <= len(ledger.history) - ledger.improvements
     entered = jnp.maximum(jnp.sum(fits, dtype=jnp.int32), 1)
     scores = jnp.where(jnp.repeat(numbers < entered, length)[:, None], scores, UNSCORED)
-    return cohorts, entered, ledger.count_rows(problem, ledger.afford_rows(scores), genome_at)
+    return groups, entered, ledger.count_rows(problem, ledger.afford_rows(scores), genome_at)
 
 
 class _Pass(NamedTuple):
@@ -144,12 +148,12 @@ class _Pass(NamedTuple):
 
 
 def _look_ahead(
-    problem: Problem, cohort: Cohort, trials: Trials, ledger: Ledger
-) -> tuple[Cohort, Array, Ledger]:
-    (words, lanes), search = cohort.genomes.shape, trials.search
+    problem: Landscape, group: Individuals, trials: Trials, ledger: Ledger
+) -> tuple[Individuals, Array, Ledger]:
+    (words, lanes), search = group.genomes.shape, trials.search
     depth = max(min(loops.breadth(problem.size), trials.horizon) // lanes, 1)
     offsets = jnp.arange(depth, dtype=jnp.int32)
-    count = jnp.where(jnp.any(cohort.present), trials.count, 0)
+    count = jnp.where(jnp.any(group.present), trials.count, 0)
 
     def is_accepted(new: Array, old: Array) -> Array:
         return jnp.where(trials.strict, new > old, new >= old) & (new != UNSCORED)
@@ -195,14 +199,14 @@ def _look_ahead(
     log = loops.while_any(
         lambda _, state: state.turn < count,
         lambda _, state: loops.repeat(_TURNS_BETWEEN_TESTS, advance, state),
-        _Pass(zero, cohort.genomes, cohort.scores, never, zero, jnp.tile(never, (depth, 1)), log),
+        _Pass(zero, group.genomes, group.scores, never, zero, jnp.tile(never, (depth, 1)), log),
     ).log
 
     # The result is read from the trials that the ledger admits, so no other leaves a trace.
     turns = jnp.arange(len(log), dtype=jnp.int32)[:, None]
     scores = ledger.afford_rows(jnp.where(turns < count, log[:, words].astype(jnp.int64), UNSCORED))
     top = jnp.max(scores, axis=0)
-    is_changed = is_accepted(top, cohort.scores)
+    is_changed = is_accepted(top, group.scores)
     # A strict lane ends with the first of its best candidates, and another with the last.
     signed = jnp.where(trials.strict, -turns, turns)
     latest = jnp.abs(jnp.max(jnp.where(scores == top[None, :], signed, -len(log)), axis=0))
@@ -210,19 +214,19 @@ def _look_ahead(
         latest, jnp.arange(lanes, dtype=jnp.int32)
     )
     return (
-        cohort.overlaid(cohort._replace(genomes=reached, scores=top, present=is_changed)),
+        group.overlaid(group._replace(genomes=reached, scores=top, present=is_changed)),
         jnp.where(is_changed, latest, NEVER),
         _enter(problem, ledger, scores, log),
     )
 
 
-def _enter(problem: Problem, ledger: Any, scores: Array, log: Array) -> Any:
+def _enter(problem: Landscape, ledger: Any, scores: Array, log: Array) -> Any:
     if isinstance(ledger, Draft):
         return Draft((*ledger.scores, scores), (*ledger.genomes, log))
     return ledger.count_rows(problem, scores, functools.partial(_logged, problem, log))
 
 
-def _logged(problem: Problem, log: Array, row: Array, lane: Array) -> Array:
+def _logged(problem: Landscape, log: Array, row: Array, lane: Array) -> Array:
     """uint64 [words] of a log [..., words or more, lanes]. Flatly, or XLA would transpose it."""
     height, lanes = log.shape[-2:]
     words = jnp.arange(problem.words, dtype=jnp.int32)

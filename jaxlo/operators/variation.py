@@ -1,24 +1,64 @@
 """Blind variation of genomes in lanes. Each function takes one key for each lane."""
 
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlo import bits, loops, rng
-from jaxlo.loops import gather
-from jaxlo.problems.base import Problem
+from jaxlo.core import bits, loops, rng
+from jaxlo.core.loops import gather
+from jaxlo.core.parts import Part
+from jaxlo.population.individuals import Individuals
+from jaxlo.problems.landscape import Landscape
 
 _MOST_MUTATIONS = 16  # more would come once in 10^15 times
 
 
-def uniform_masks(problem: Problem, keys: Array) -> Array:
+class Crossing(Part):
+    """A crossover that needs no evaluation, as the GA drives it."""
+
+    @abstractmethod
+    def changes(
+        self, problem: Landscape, mothers: Individuals, fathers: Array, keys: Array
+    ) -> Array:
+        """uint64 [words, lanes]: the bits in which each child differs from its mother."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Masked(Crossing):
+    masks: Callable[[Landscape, Array], Array]  # of the father's genes
+
+    def changes(
+        self, problem: Landscape, mothers: Individuals, fathers: Array, keys: Array
+    ) -> Array:
+        return (mothers.genomes ^ fathers) & self.masks(problem, keys)
+
+
+class Crossover(Crossing):
+    """Subclass it with `cross`, and pass an instance as `GA(crossover=...)`."""
+
+    @abstractmethod
+    def cross(self, mother: Array, father: Array, key: Array) -> Array:
+        """[n]: the child of two solutions int32 [n]."""
+
+    def changes(
+        self, problem: Landscape, mothers: Individuals, fathers: Array, keys: Array
+    ) -> Array:
+        others = problem.unpack(fathers.T).astype(jnp.int32)
+        return mothers.varied(problem, self.cross, self.cross, others, keys)
+
+
+def uniform_masks(problem: Landscape, keys: Array) -> Array:
     """uint64 [words, lanes]: each gene with probability one half."""
     whole_gene = np.uint64(2**problem.gene_bits - 1)
     coins = rng.fold(keys[None, :], jnp.arange(problem.words)[:, None])
     return (coins & (bits.ALL // whole_gene)) * whole_gene
 
 
-def two_point_masks(problem: Problem, keys: Array) -> Array:
+def two_point_masks(problem: Landscape, keys: Array) -> Array:
     """uint64 [words, lanes]: the genes between two random cuts."""
     word_starts = bits.WORD * jnp.arange(problem.words, dtype=jnp.int32)[:, None]
     first, second = (
@@ -30,7 +70,7 @@ def two_point_masks(problem: Problem, keys: Array) -> Array:
     return first ^ second
 
 
-def mutated(problem: Problem, genomes: Array, keys: Array) -> Array:
+def mutated(problem: Landscape, genomes: Array, keys: Array) -> Array:
     """uint64 [words, lanes]: each gene has taken a random other value with probability 1 / n.
 
     The number of such genes is drawn first, so the time does not grow with n.
@@ -38,8 +78,8 @@ def mutated(problem: Problem, genomes: Array, keys: Array) -> Array:
     width = problem.gene_bits
     Loop = tuple[Array, Array, Array, Array]
 
-    def mutate_one(loop: Loop) -> Loop:
-        keys, left, chosen, changes = loop
+    @loops.spread
+    def mutate_one(keys: Array, left: Array, chosen: Array, changes: Array) -> Loop:
         keys, gene_keys, value_keys = rng.split(keys, 3)
         genes = rng.below(gene_keys, problem.size)
         masks = bits.one_gene_each(genes, problem.words, width)
@@ -56,7 +96,9 @@ def mutated(problem: Problem, genomes: Array, keys: Array) -> Array:
     chances = (keys >> 11).astype(jnp.int64)[None, :]
     counts = jnp.sum(chances >= _binomial_steps(problem.size)[:, None], axis=0, dtype=jnp.int32)
     start = (keys, counts, jnp.zeros_like(genomes), jnp.zeros_like(genomes))
-    return genomes ^ loops.while_loop(lambda loop: jnp.any(loop[1] > 0), mutate_one, start)[3]
+    unfinished = loops.spread(lambda _, left, *__: jnp.any(left > 0))
+    *_, changes = loops.while_loop(unfinished, mutate_one, start)
+    return genomes ^ changes
 
 
 def _binomial_steps(size: int) -> np.ndarray:

@@ -4,17 +4,19 @@ Only genes next to a change are tried again, and only changed genes are undone, 
 problem nothing here depends on the number of genes.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import bits, loops, rng
+from jaxlo.core import bits, loops, rng
+from jaxlo.core.loops import Index, load, store
+from jaxlo.core.parts import Part, proposed
 from jaxlo.ledger import Ledger
 from jaxlo.linkage.interactions import LearnedGraph
-from jaxlo.loops import Index, load, store
-from jaxlo.problems.base import Problem, Tracker
+from jaxlo.problems.landscape import Landscape, Tracker
 
 
 class Queue(NamedTuple):
@@ -66,6 +68,7 @@ class Turn(NamedTuple):
     gene: Array
     key: Array  # for its new value
     is_spared: Array | None = None  # whether the gene is only queued
+    value: Array | None = None  # in place of a random other one
 
 
 class Kick(NamedTuple):
@@ -73,7 +76,7 @@ class Kick(NamedTuple):
 
     turns: Index  # at least 1; each listed gene adds another
     turn: Callable[[Array, Sight], Turn]  # from its number
-    notes: Any  # for the next kick
+    memory: Any  # for the next kick
     at_once: int = 1  # how many turns can be known ahead; more only if they ignore the sight
     around: Array | None = None  # a gene whose neighbours are queued first
     spares_waiting: bool = True  # whether a spared gene is sure to be in the queue already
@@ -97,7 +100,7 @@ class Walk(NamedTuple):
     graph: LearnedGraph | None = None  # if given, each try and change teaches it
 
     @classmethod
-    def start(cls, problem: Problem, solution: Array, key: Array) -> "Walk":
+    def start(cls, problem: Landscape, solution: Array, key: Array) -> "Walk":
         """A walk with all genes waiting, in random order."""
         size = problem.size
         queue = Queue.of_all(rng.permutation(key, size))
@@ -111,13 +114,13 @@ class Walk(NamedTuple):
         return self.queue.head == self.queue.tail
 
     def climb(
-        self, problem: Problem, score: Array, ledger: Ledger, last: Array
+        self, problem: Landscape, score: Array, ledger: Ledger, last: Array
     ) -> tuple["Walk", Array, Ledger]:
         """Take first improvements until none is left, or evaluation number `last` is reached."""
         Loop = tuple[Array, Walk, Move, Ledger]
 
-        def improve(loop: Loop) -> Loop:
-            _, walk, move, ledger = loop
+        @loops.spread
+        def improve(_: Array, walk: Walk, move: Move, ledger: Ledger) -> Loop:
             walk = walk.change(problem, move.gene, move.value, retry=not problem.binary)
             ledger = ledger.note(move.score, walk.tracker.solution)
             allowed = jnp.where(move.score < ledger.target, last, 0)
@@ -126,12 +129,12 @@ class Walk(NamedTuple):
         last = jnp.where(ledger.running, jnp.minimum(last, ledger.budget), 0)
         start = (score, *self._first_improvement(problem, score, ledger, last))
         score, walk, _, ledger = loops.while_loop(
-            lambda loop: loop[2].score > loop[0], improve, start
+            loops.spread(lambda score, _, move, __: move.score > score), improve, start
         )
         return walk, score, ledger
 
     def _first_improvement(
-        self, problem: Problem, score: Array, ledger: Ledger, last: Array
+        self, problem: Landscape, score: Array, ledger: Ledger, last: Array
     ) -> tuple["Walk", Move, Ledger]:
         """Try waiting genes until a move beats `score`.
 
@@ -169,7 +172,7 @@ class Walk(NamedTuple):
         walk = self._replace(queue=queue._replace(head=scan.head), graph=scan.graph)
         return walk, Move(*move_at(scan.head - 1, scan.offset), scan.probed), scan.ledger
 
-    def change(self, problem: Problem, gene: Array, value: Array, retry: bool) -> "Walk":
+    def change(self, problem: Landscape, gene: Array, value: Array, retry: bool) -> "Walk":
         """Set a gene, and queue those that it interacts with; if `retry`, then itself too."""
         tracker, queue = problem.assign_and_visit(
             self.tracker,
@@ -187,14 +190,8 @@ class Walk(NamedTuple):
             graph=self.graph and self.graph.after_change(gene),
         )
 
-    def scramble(self, problem: Problem, gene: Array, key: Array) -> "Walk":
-        """Give a gene a random other value, to be tried again after its neighbours."""
-        return self.change(
-            problem, gene, random_other_value(problem, self.tracker.solution, gene, key), retry=True
-        )
-
-    def kicked(self, problem: Problem, kick: Kick) -> "Walk":
-        """Perturb a settled walk."""
+    def kicked(self, problem: Landscape, kick: Kick) -> "Walk":
+        """Perturb a settled walk. A changed gene is tried again after its neighbours."""
         queue = self.queue if kick.around is None else self._listing(problem, kick.around)
         listed = 0 if kick.around is None else (queue.tail - queue.head).astype(jnp.int32)
 
@@ -207,15 +204,20 @@ class Walk(NamedTuple):
                 lambda rank: queue.at(queue.head + rank),
                 lambda gene: load(walk.logged, gene),
             )
-            gene, key, is_spared = kick.turn(number, sight)
+            gene, key, is_spared, value = kick.turn(number, sight)
+
+            def change(walk: Walk) -> Walk:
+                other = random_other_value(problem, walk.tracker.solution, gene, key)
+                return walk.change(problem, gene, other if value is None else value, retry=True)
+
             if is_spared is None:
-                return walk.scramble(problem, gene, key)
-            walk = loops.when(~is_spared, lambda walk: walk.scramble(problem, gene, key), walk)
+                return change(walk)
+            walk = loops.when(~is_spared, change, walk)
             return walk if kick.spares_waiting else walk._replace(queue=walk.queue.push(gene))
 
         return loops.for_range(0, listed + kick.turns, take_turn, self._replace(queue=queue))
 
-    def _listing(self, problem: Problem, centre: Array) -> Queue:
+    def _listing(self, problem: Landscape, centre: Array) -> Queue:
         def push(gene: Array, queue: Queue) -> Queue:
             return queue.push(gene, gene != centre)
 
@@ -223,7 +225,7 @@ class Walk(NamedTuple):
             return problem.for_each_neighbour(centre, push, self.queue)
         return bits.for_each_set(load(self.graph.rows, centre), push, self.queue)
 
-    def settle(self, problem: Problem, accepts: Array) -> "Walk":
+    def settle(self, problem: Landscape, accepts: Array) -> "Walk":
         """Make the changes since the last call final, or undo them."""
 
         def settle_gene(entry: Array, walk: Walk) -> Walk:
@@ -242,12 +244,32 @@ class Walk(NamedTuple):
         )
 
 
+class Perturbation(Part):
+    """Subclass it with `perturb`, and pass an instance as `ILS(perturbation=...)`."""
+
+    @abstractmethod
+    def perturb(self, solution: Array, key: Array) -> Array:
+        """[n]: where to climb from next, after the accepted solution int32 [n]."""
+
+    def kick(self, problem: Landscape, solution: Array, key: Array, memory: Any) -> Kick:
+        new = self.perturb(solution.astype(jnp.int32), key)
+        new = proposed(self.perturb, new, solution, problem.alphabet)
+        new, changed = loops.computed(lambda: (new, bits.pack(new != solution)))
+        count = bits.total(changed)
+
+        def turn(number: Array, _: Sight) -> Turn:
+            gene = jnp.where(count > 0, bits.pick(changed, number), 0)
+            return Turn(gene, key, count == 0, load(new, gene).astype(jnp.int32))
+
+        return Kick(jnp.maximum(count, 1), turn, memory)
+
+
 class Rules(NamedTuple):
     """What an iterated search does at a local optimum."""
 
     accepts: Callable[[Array, Array], Array]  # a score, after the accepted one
-    kick: Callable[[Any, Array], Kick]  # from the notes and a key
-    pauses: Callable[[Any], Array]  # from the notes
+    kick: Callable[[Any, Array], Kick]  # from its memory and a key
+    pauses: Callable[[Any], Array]  # from the memory
     forgets: bool  # whether it may accept a worse solution, and leave the best behind
 
 
@@ -259,16 +281,16 @@ class Search(NamedTuple):
     walk: Walk
     score: Array  # int64 []: the walk's
     accepted_score: Array  # int64 []: the score that undoing would bring back
-    notes: Any  # the perturbation's
+    memory: Any  # the perturbation's
 
 
-def other_value(problem: Problem, solution: Array, gene: Array, offset: Array) -> Array:
+def other_value(problem: Landscape, solution: Array, gene: Array, offset: Array) -> Array:
     """int32 []: the value `offset` places after the gene's own. A binary gene has only one."""
     present = load(solution, gene).astype(jnp.int32)
     return 1 - present if problem.binary else (present + offset) % load(problem.alphabet, gene)
 
 
-def random_other_value(problem: Problem, solution: Array, gene: Array, key: Array) -> Array:
+def random_other_value(problem: Landscape, solution: Array, gene: Array, key: Array) -> Array:
     return other_value(
         problem, solution, gene, 1 + rng.below(key, load(problem.alphabet, gene) - 1)
     )

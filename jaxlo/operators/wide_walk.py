@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import loops, rng
+from jaxlo.core import loops, rng
+from jaxlo.core.loops import gather, running_sum, scatter
 from jaxlo.ledger import Ledger
-from jaxlo.loops import gather, running_sum, scatter
 from jaxlo.operators.walk import Kick, Queue, Rules, Search, Sight, Turn, Walk
 from jaxlo.problems.flips import Flips, Slots
 from jaxlo.problems.units import UNSCORED
@@ -35,7 +35,7 @@ class _Counters(NamedTuple):
     score: Array  # int64 []: a rejected one stays until all is undone
     accepted_score: Array  # int64 []
     key: Array  # uint64 []
-    notes: Any
+    memory: Any
 
     @property
     def kicking(self) -> Array:
@@ -85,7 +85,7 @@ class _Records(NamedTuple):
 
 
 def iterate_widely(flips: Flips, rules: Rules, search: Search, last: Array) -> Search:
-    """The form of `iterate` for lockstep."""
+    """The loop of `IteratedSearch.step`, for lockstep."""
     walk, base = search.walk, search.walk.queue.head
     limit = jnp.where(loops.active(), jnp.minimum(last, search.ledger.budget), 0)
     passes, zero = _Passes(flips, rules, limit, base), jnp.int32(0)
@@ -101,7 +101,7 @@ def iterate_widely(flips: Flips, rules: Rules, search: Search, last: Array) -> S
         score=search.score,
         accepted_score=search.accepted_score,
         key=search.key,
-        notes=search.notes,
+        memory=search.memory,
     )
     stamps = _stamp(jnp.maximum(walk.queue.places - base, -1), walk.logged, walk.origin)
     ledger, view, ring, log, stamps, at = loops.while_any(
@@ -114,7 +114,7 @@ def iterate_widely(flips: Flips, rules: Rules, search: Search, last: Array) -> S
     origin = jnp.where(logged, before.astype(jnp.uint8), tracker.solution)
     queue = Queue(ring, base + places, base + at.head, base + at.tail)
     walk = Walk(tracker, queue, origin, log, at.changes, logged)
-    return Search(ledger, at.key, walk, at.score, at.accepted_score, at.notes)
+    return Search(ledger, at.key, walk, at.score, at.accepted_score, at.memory)
 
 
 class _Passes(NamedTuple):
@@ -125,13 +125,13 @@ class _Passes(NamedTuple):
 
     def going(self, _: Array, flight: _Flight) -> Array:
         at = flight.at
-        pauses = self.rules.pauses(at.notes) & (at.head == at.tail)
+        pauses = self.rules.pauses(at.memory) & (at.head == at.tail)
         return (self._affordable(flight.ledger) > 0) & ~pauses
 
     def take_one(self, _: Array, old: _Flight) -> _Flight:
         """It leaves a search that has ended as it is."""
         flips, at, ledger = self.flips, old.at, old.ledger
-        kick = self.rules.kick(at.notes, rng.fold(at.key, 1))
+        kick = self.rules.kick(at.memory, rng.fold(at.key, 1))
         front = flips.window - min(kick.at_once, _MOST_TURNS)  # the entries before the kick's
         line, waiting = self._line(old, kick, front), at.tail - at.head
         ends = running_sum(line.sizes) - at.slots_done
@@ -163,7 +163,7 @@ class _Passes(NamedTuple):
             new = new._replace(waited=jnp.where(at.slots_done > 0, at.waited, waiting))
         if kick.around is not None:
             new = new._replace(listed=jnp.where(is_listing, new.tail - new.head, at.listed))
-        kicked = new._replace(turn=_NO_KICK, key=rng.fold(at.key, 0), notes=kick.notes)
+        kicked = new._replace(turn=_NO_KICK, key=rng.fold(at.key, 0), memory=kick.memory)
         new = loops.select(new.turn == _turns(kick, at), kicked, new)
 
         if self.rules.forgets:
@@ -194,7 +194,7 @@ class _Passes(NamedTuple):
         at, numbers = old.at, _upto(self.flips.window)
         waiting, turns = at.tail - at.head, jnp.maximum(at.turn, 0) + numbers - front
         affordable = jnp.minimum(self._affordable(old.ledger), front + 1)
-        may_settle = (waiting < affordable) & ~self.rules.pauses(at.notes)
+        may_settle = (waiting < affordable) & ~self.rules.pauses(at.memory)
         rejects = (at.changes > 0) & ~self.rules.accepts(at.score, at.accepted_score)
         # An unfinished flip is alone in its pass: its earlier slots could outdate nothing here.
         is_open = (at.slots_done == 0) | (numbers == jnp.where(at.kicking, front, 0))
@@ -233,7 +233,7 @@ class _Passes(NamedTuple):
         )
         if kick.around is None:
             return kick.turn(number, sight)
-        gene, key, is_spared = kick.turn(number - 1, sight)
+        gene, key, is_spared, _ = kick.turn(number - 1, sight)
         is_spared = number == 0 if is_spared is None else (number == 0) | is_spared
         return Turn(jnp.where(number == 0, kick.around, gene), key, is_spared)
 

@@ -1,13 +1,15 @@
 """Problems from functions and arrays. `jaxlo.load` makes them from files and specs."""
 
-from jaxlo.problems.base import Problem
-from jaxlo.problems.function import from_function
-from jaxlo.problems.knapsack import knapsack
-from jaxlo.problems.leading_blocks import leading_blocks
-from jaxlo.problems.pairwise import ising, maxcut, qubo
-from jaxlo.problems.tables import from_clauses, from_tables
+from jaxlo.problems.base import Deltas, Graph, Problem
+from jaxlo.problems.benchmarks.leading_blocks import leading_blocks
+from jaxlo.problems.own.function import from_function
+from jaxlo.problems.structured.knapsack import knapsack
+from jaxlo.problems.structured.pairwise import ising, maxcut, qubo
+from jaxlo.problems.structured.tables import from_clauses, from_tables
 
 __all__ = [
+    "Deltas",
+    "Graph",
     "Problem",
     "from_clauses",
     "from_function",

@@ -1,37 +1,41 @@
-"""What every problem offers: to users, and to the compiled loops."""
+"""What every problem offers to its users."""
 
 import contextlib
 import copy
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast, dataclass_transform
+from collections.abc import Hashable, Sequence
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Self,
+    TypeVar,
+    cast,
+    dataclass_transform,
+)
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy  # which imports scipy.sparse when that is first used
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxlo import bits, loops, xla
-from jaxlo.errors import InputError
-from jaxlo.problems.fingerprints import digest_of, doubtful
-from jaxlo.problems.object_digests import object_digest
-from jaxlo.problems.packages import is_jaxlos
+from jaxlo import released
+from jaxlo.core import xla
+from jaxlo.core.errors import InputError
+from jaxlo.problems.identity.fingerprints import digest_of
+from jaxlo.problems.identity.object_digests import object_digest
+from jaxlo.problems.identity.packages import is_jaxlos
+from jaxlo.problems.structured.graphs import graph_of
 from jaxlo.problems.units import Units, check_unmasked
+
+if TYPE_CHECKING:
+    from jaxlo.problems.landscape import Landscape
 
 T = TypeVar("T")
 
 _EVALUATED_GENES_PER_CALL = 2**22
-
-
-class Tracker(NamedTuple):
-    """A solution, with whatever makes the effect of changing one gene cheap to find."""
-
-    solution: Array  # uint8 [n]
-    cache: Any
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -57,11 +61,9 @@ def pytree(cls: type[T]) -> type[T]:
 class Problem(ABC):
     """A function of n genes, as a pytree of arrays.
 
-    `evaluate`, `flip_deltas` and `interaction_graph` are for users, and speak NumPy and the
-    problem's own units. The other methods are traced into compiled loops and speak in scores:
-    int64 numbers in which higher is always better. A subclass needs `score` alone; the rest
-    treat it as a black box until they are overridden. In a user's subclass `score` may also give
-    floats, and `direction = "min"` has it minimised.
+    A subclass needs `score` alone, which is traced into compiled loops. It may give integers or
+    floats, and `direction = "min"` has it minimised. It can add the protocols `Deltas` and `Graph`.
+    The other methods are for users, and speak NumPy.
     """
 
     alphabet: Any  # int32 [n]: gene g takes the values 0 to alphabet[g] - 1
@@ -72,11 +74,6 @@ class Problem(ABC):
     optimum: float | None = label(None)  # the best value, where it is known
     ceiling: int | None = label(None)  # no score is higher, though none may reach it
     labels: Sequence[Hashable] | None = label(None)  # the user's name for each gene
-
-    has_structure: ClassVar[bool] = False  # whether the interaction graph is known
-    has_terms: ClassVar[bool] = False  # whether `scopes` and `gains_by_gene` tell subfunctions
-    has_deltas: ClassVar[bool] = False  # whether changing a gene costs less than a full evaluation
-    has_partials: ClassVar[bool] = False  # whether `share` estimates a component's value for BPX
 
     def __post_init__(self) -> None:
         if is_jaxlos(type(self)):
@@ -113,6 +110,8 @@ class Problem(ABC):
 
     def interaction_graph(self) -> "scipy.sparse.csr_array":
         """bool [n, n]: which pairs of genes share a subfunction."""
+        if isinstance(self, Graph):
+            return graph_of(self.edges(), self.size)
         raise InputError(f"{self.name} is a black box, so its interaction graph is not known")
 
     def __repr__(self) -> str:
@@ -125,19 +124,19 @@ class Problem(ABC):
         vars(changed).update(changes)
         return changed
 
-    def prepared(self) -> Self:
+    def prepared(self) -> "Landscape":
         """The problem as the compiled loops take it. For a user's subclass, a checked snapshot."""
         if is_jaxlos(type(self)):
-            return self
-        from jaxlo.problems.subclasses import prepared  # which builds on this module
+            return cast("Landscape", self)
+        from jaxlo.problems.own.subclasses import prepared  # which builds on this module
 
-        return cast(Self, prepared(self))
+        return prepared(self)
 
-    def _ready(self) -> Self:
+    def _ready(self) -> "Landscape":
         """`prepared`, which is not traced again as long as its code and data stay the same."""
         if is_jaxlos(type(self)) or hasattr(self, "_form"):
-            return self
-        return cast(Self, _prepared_once(_Unchanged(id(self), object_digest(self), self)))
+            return cast("Landscape", self)
+        return _prepared_once(_Unchanged(id(self), object_digest(self), self))
 
     def toward(self, direction: str) -> Self:
         """The same function, to be maximised ("max") or minimised ("min")."""
@@ -193,161 +192,28 @@ class Problem(ABC):
             return True
         return bool(ready.units.is_feasible(ready.scores(solution)))
 
-    def admits(self, solution: Any, score: int) -> bool:
-        """`feasible` for a solution whose score is known, with no further evaluation."""
-        is_own = type(self).feasible is not Problem.feasible
-        return bool(
-            self.units.is_feasible(np.int64(score)) and (not is_own or self.feasible(solution))
-        )
-
     def fingerprint(self) -> str:
         """A hash of the function and its direction. The name and the labels are no part of it."""
         ready = self.prepared()
         return digest_of([*ready._identity(), ready.direction, ready.units.scale])
-
-    def former_fingerprint(self) -> str | None:
-        """The one that release 0.1 stored, if that was another."""
-        if is_jaxlos(type(self)):
-            return None
-        own = getattr(self, "_original", self)
-        former = digest_of([*Problem._identity(own), own.direction, own.units.scale])
-        return doubtful(former, "code that an earlier release did not record")
 
     def _identity(self) -> list[Any]:
         fields = dataclasses.fields(self)
         fixed = [getattr(self, f.name) for f in fields if f.metadata.get("role") == "static"]
         return [*jax.tree.leaves(self), *fixed]
 
-    def feasible_start(self) -> np.ndarray | None:
-        """uint8 [n]: a solution that meets the constraints, where a random one seldom would."""
-        return None
-
-    # Traced from here on.
-
     @abstractmethod
     def score(self, solution: Array) -> Array:
         """uint8 [n] -> int64 []."""
 
-    def magnitude(self, score: Array) -> Array:
-        """float64 []: the score on a linear scale, for taking means."""
-        return score.astype(jnp.float64)
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        released.rebase_if_it_overrides(Problem, cls)
 
-    def gain(self, score: Array, other: Array) -> Array:
-        """float64 []: how much higher `other` is, on that scale."""
-        return (other - score).astype(jnp.float64)
+    if not TYPE_CHECKING:
 
-    @property
-    def rounding(self) -> float:
-        """The share of a magnitude that may be rounding error."""
-        return 0.0
-
-    @property
-    def gene_bits(self) -> int:
-        return next(width for width in (1, 2, 4, 8) if self.largest_alphabet <= 2**width)
-
-    @property
-    def words(self) -> int:
-        return bits.word_count(self.size, self.gene_bits)
-
-    def pack(self, solution: Array) -> Array:
-        """uint8 [..., n] -> genome uint64 [..., words]."""
-        if solution.shape[-1:] != (self.size,):
-            raise InputError(f"a solution has {self.size} genes, not the shape {solution.shape}")
-        return bits.pack(solution, self.gene_bits)
-
-    def unpack(self, genome: Array) -> Array:
-        """uint64 [..., words] -> uint8 [..., n]."""
-        if genome.dtype != np.uint64 or genome.shape[-1:] != (self.words,):
-            raise InputError(
-                f"a genome is uint64 [{self.words}], not {genome.dtype} {list(genome.shape)}; "
-                "problem.pack makes one from a solution"
-            )
-        return bits.unpack(genome, self.size, self.gene_bits)
-
-    def track(self, solution: Array) -> Tracker:
-        """Start to follow a solution through changes of single genes."""
-        return Tracker(solution, ())
-
-    def tracked_score(self, tracker: Tracker) -> Array:
-        return self.score(tracker.solution)
-
-    def probe(self, tracker: Tracker, gene: Array, value: Array) -> Array:
-        """The score that the solution would have with one gene changed."""
-        changed = jnp.arange(self.size) == gene
-        return self.score(jnp.where(changed, value.astype(jnp.uint8), tracker.solution))
-
-    def assign(self, tracker: Tracker, gene: Array, value: Array) -> Tracker:
-        """Change one gene, in place."""
-        return tracker._replace(solution=loops.store(tracker.solution, gene, value))
-
-    def for_each_neighbour(self, gene: Array, body: Callable[[Array, T], T], carry: T) -> T:
-        """Visit the genes that may interact with `gene`. Some may come twice, or be `gene`."""
-        return loops.for_range(0, self.size, body, carry)
-
-    def for_each_link(self, gene: Array, body: Callable[[Array, Array, T], T], carry: T) -> T:
-        """The same, and `body` is also told whether the interaction graph has that edge."""
-        return self.for_each_neighbour(gene, lambda g, c: body(g, jnp.bool_(True), c), carry)
-
-    def assign_and_visit(
-        self, tracker: Tracker, gene: Array, value: Array, body: Callable[[Array, T], T], carry: T
-    ) -> tuple[Tracker, T]:
-        """`assign` and `for_each_neighbour`, for problems that can do both in one loop."""
-        return self.assign(tracker, gene, value), self.for_each_neighbour(gene, body, carry)
-
-    def shared_terms(self) -> Array:
-        """int32 [n, n]: how many subfunctions hold both genes."""
-        raise InputError("a black box has no interaction graph to build a tree from")
-
-    def scopes(self) -> list[Array]:
-        """int32 [k, m] each: the genes of all subfunctions. A short one repeats a gene."""
-        raise InputError(f"{self.name} has no subfunctions")
-
-    def gains_by_gene(self, old: Array, new: Array) -> Array:
-        """int64 [n]: twice the change of score between two solutions, spread over changed genes.
-
-        A subfunction's change goes to genes of its own.
-        """
-        raise InputError(f"{self.name} has no subfunctions")
-
-    def share(self, solution: Array, gene: Array) -> Array:
-        """int64 []: what a gene adds to the partial evaluation of its component."""
-        raise InputError(f"{self.name} has no partial evaluation")
-
-    def partial_score(self, shares: Array) -> Array:
-        """int64 []: the partial evaluation of a component, from the sum of its genes' shares."""
-        return shares
-
-    def score_lanes(self, genomes: Array, asked: Array) -> Array:
-        """uint64 [words, lanes] -> int64 [lanes]. Only the lanes `asked` need a true score."""
-        if loops.in_lockstep():
-            return jax.vmap(self.score)(self.unpack(genomes.T))
-
-        def score_lane(lane: Array, scores: Array) -> Array:
-            solution = xla.read_now(lambda: self.unpack(loops.load(genomes.T, lane)))
-            return loops.store(scores, lane, self.score(solution))
-
-        unscored = jnp.zeros(len(asked), jnp.int64)
-        return bits.for_each_set(bits.lane_bits(asked)[None], score_lane, unscored)
-
-    def rescore(self, scores: Array, genomes: Array, changed: Array, asked: Array) -> Array:
-        """`score_lanes(changed, asked)`, given the scores of `genomes` that differ a little."""
-        return self.score_lanes(changed, asked)
-
-    def remember(self, genomes: Array) -> Any:
-        """What `rescore_with` needs to know about genomes uint64 [words, lanes], lanes first."""
-        return ()
-
-    def rescore_with(
-        self, memory: Any, scores: Array, genomes: Array, changed: Array, asked: Array
-    ) -> tuple[Any, Array]:
-        """`rescore` for problems that need a memory of `genomes`. Also gives that of `changed`."""
-        return memory, self.rescore(scores, genomes, changed, asked)
-
-    def flipped_scores(self, solution: Array) -> Array:
-        """int64 [n]: the score after flipping each gene on its own."""
-        tracker = self.track(solution)
-        genes = jnp.arange(self.size, dtype=jnp.int32)
-        return jax.lax.map(lambda g: self.probe(tracker, g, 1 - solution[g]), genes)
+        def __getattr__(self, name: str) -> Any:
+            return released.moved_member(Problem, self, name)
 
     def _apply(self, method: str, solutions: ArrayLike) -> np.ndarray:
         """A traced method's results for a batch, in pieces small enough for any memory."""
@@ -361,6 +227,22 @@ class Problem(ABC):
         return np.concatenate(parts).reshape(array.shape[:-1] + parts[0].shape[1:])
 
 
+class Deltas(ABC):
+    """A second base for a subclass of `Problem` whose changes are cheap to evaluate."""
+
+    @abstractmethod
+    def delta(self, solution: Array, gene: Array, value: Array) -> Array:
+        """An integer: what giving this gene that value adds to `score`. 0 if it has it already."""
+
+
+class Graph(ABC):
+    """A second base for a subclass of `Problem` that knows which genes interact."""
+
+    @abstractmethod
+    def edges(self) -> ArrayLike:
+        """[m, 2]: all pairs of genes where one's value changes the effect of the other's."""
+
+
 @dataclasses.dataclass(frozen=True)
 class _Unchanged:
     address: int
@@ -369,7 +251,7 @@ class _Unchanged:
 
 
 @functools.lru_cache(4)
-def _prepared_once(key: _Unchanged) -> Problem:
+def _prepared_once(key: _Unchanged) -> "Landscape":
     return key.problem.prepared()
 
 

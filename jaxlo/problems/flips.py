@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo import loops
-from jaxlo.loops import gather
-from jaxlo.problems.additive import Additive, Sums
-from jaxlo.problems.base import Problem, Tracker
-from jaxlo.problems.function import Function
-from jaxlo.problems.knapsack import Knapsack
-from jaxlo.problems.quadratic import DenseQuadratic, Fields, SparseQuadratic
+from jaxlo.core import loops
+from jaxlo.core.loops import gather
+from jaxlo.problems.landscape import Landscape, Tracker
+from jaxlo.problems.own.function import Function
+from jaxlo.problems.structured.additive import Additive, Sums
+from jaxlo.problems.structured.knapsack import Knapsack
+from jaxlo.problems.structured.quadratic import DenseQuadratic, Fields, SparseQuadratic
 
 _FLIPS_AT_ONCE = 4  # of genes with the mean degree
 _MOST_SLOTS = 256  # every pair of them is compared
@@ -68,7 +68,7 @@ class Flips(ABC):
         """The view after the slots that are live, bool [width]."""
 
 
-def flips_of(problem: Problem) -> Flips | None:
+def flips_of(problem: Landscape) -> Flips | None:
     """None where genes must be tried one by one."""
     if not problem.binary:
         return None
@@ -87,7 +87,7 @@ def flips_of(problem: Problem) -> Flips | None:
 class _Whole(Flips):
     """Every gene is a neighbour of every other, so one flips at a time."""
 
-    problem: Problem
+    problem: Landscape
 
     window = 32
     has_repeats = False

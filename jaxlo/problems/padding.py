@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxlo.problems.additive import Additive, Terms
-from jaxlo.problems.base import Problem
-from jaxlo.problems.clauses import MaskedClauses
-from jaxlo.problems.quadratic import SparseQuadratic
+from jaxlo.problems.landscape import Landscape
+from jaxlo.problems.structured.additive import Additive, Terms
+from jaxlo.problems.structured.clauses import MaskedClauses
+from jaxlo.problems.structured.quadratic import SparseQuadratic
 
 _STEPS_PER_DOUBLING = 4
 
 
-def padded(problems: Sequence[Any]) -> list[Problem]:
+def padded(problems: Sequence[Any]) -> list[Landscape]:
     """Instances of one kind and size get the same shapes. Others come back as they are."""
     kinds = {(type(problem), problem.size) for problem in problems}
     kind = kinds.pop()[0] if len(kinds) == 1 else None
@@ -41,7 +41,7 @@ def _rounded_pairs(problem: SparseQuadratic) -> int:
     return max(pairs, min(rounded, most))
 
 
-def _with_pairs(problem: SparseQuadratic, pairs: int) -> Problem:
+def _with_pairs(problem: SparseQuadratic, pairs: int) -> Landscape:
     if not (more := pairs - len(problem.pair_weights)):
         return problem
     loops = np.tile(np.arange(more, dtype=np.int32) % problem.size, (2, 1))
@@ -56,7 +56,7 @@ def _term_shapes(problem: Additive) -> tuple[Any, ...]:
     return len(problem.table), len(problem.members), *(g.genes.shape for g in problem.groups)
 
 
-def _with_common_terms(problems: Sequence[Any]) -> list[Problem]:
+def _with_common_terms(problems: Sequence[Any]) -> list[Landscape]:
     shapes: dict[int, Any] = {}  # of each class of lengths
     for group in (group for problem in problems for group in problem.groups):
         shapes[_length_class(group)] = np.maximum(
@@ -74,7 +74,7 @@ def _with_common_terms(problems: Sequence[Any]) -> list[Problem]:
 
 def _with_terms(
     problem: Additive, shapes: dict[int, Any], entries: int, incidences: int
-) -> Problem:
+) -> Landscape:
     """An idle term has no genes, and reads the table's last entry, which is 0."""
     own = {_length_class(group): group for group in problem.groups}
     nothing = Terms(np.zeros((0, 0), np.int32), np.zeros((0, 0), np.int32), np.zeros(0, np.int32))

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlo.errors import InputError
-from jaxlo.problems.additive import Additive, Terms
+from jaxlo.core.errors import InputError
 from jaxlo.problems.base import Problem
-from jaxlo.problems.quadratic import DenseQuadratic, Quadratic, SparseQuadratic
+from jaxlo.problems.structured.additive import Additive, Terms
+from jaxlo.problems.structured.quadratic import DenseQuadratic, Quadratic, SparseQuadratic
 
 _MOST_WORK = 2**27  # of table entries, times the genes and values that pass over them
 _MOST_CUBED_VALUES = 8

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxlo.errors import InputError, check_choice
+from jaxlo.core.errors import InputError, check_choice
 
 UNSCORED = np.iinfo(np.int64).min  # below every score: nothing has been evaluated yet
 NAN_SCORE = UNSCORED + 1

@@ -1,1 +1,1 @@
-"""What jaxlo keeps on disk between processes."""
+"""What is kept: results, checkpoints, their folders, and compiled programs."""

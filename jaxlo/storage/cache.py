@@ -11,7 +11,7 @@ import time
 import zlib
 from pathlib import Path
 
-from jaxlo.errors import InputError
+from jaxlo.core.errors import InputError
 
 _MEGABYTES = 500
 _OFF = ("off", "0", "false", "no", "none")

@@ -18,7 +18,7 @@ import numpy as np
 import jaxlo
 
 _PACKAGE = Path(jaxlo.__file__).parent
-_PROCESSOR_FACTS = ("vendor_id", "cpu family", "model", "flags", "features", "cpu part", "isa")
+_PROCESSOR_FACTS = ("vendor_id", "cpu fos", "model", "flags", "features", "cpu part", "isa")
 
 
 def hardware(device: Any) -> str:

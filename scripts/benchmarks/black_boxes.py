@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxlo
 from benchmarks.cases import Case, header, reference_suite, row
-from jaxlo.algorithms.auto import portfolio_for
-from jaxlo.algorithms.portfolio import Portfolio
+from jaxlo.algorithms.auto.choice import portfolio_for
+from jaxlo.algorithms.auto.portfolio import Portfolio
 from jaxlo.problems import Problem
 
 _BUDGET, _SHORT_BUDGET = 3 * 10**6, 500_000

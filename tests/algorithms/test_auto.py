@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo.algorithms.blocks import BlockSearch
+from jaxlo.algorithms.auto.blocks import BlockSearch
 from tests.support import all_solutions, outcome
 
 SIZE = 60

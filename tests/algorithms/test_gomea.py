@@ -8,7 +8,7 @@ import pytest
 import jaxlo
 from jaxlo import InputError
 from jaxlo.algorithms import GOMEA, preset
-from jaxlo.algorithms.schedule import Schedule
+from jaxlo.algorithms.gomea.schedule import Schedule
 from jaxlo.ledger import Ledger
 from tests.support import outcome
 

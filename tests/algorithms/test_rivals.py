@@ -9,9 +9,9 @@ import jaxlo
 from jaxlo.algorithms import DSMGA2, P3
 from jaxlo.ledger import Ledger
 from jaxlo.linkage.two_edge import Links
-from jaxlo.operators import Climb, Cohort, climb_further
-from jaxlo.operators.pools import Pools
+from jaxlo.operators import Climb, Individuals, climb_further
 from jaxlo.operators.restricted import Members, back_mixing, restricted_mixing
+from jaxlo.population.pools import Pools
 from tests.support import outcome, random_solutions
 
 
@@ -75,7 +75,9 @@ def test_mixing_matches_a_plain_version(x64):
 def test_settled_climbing_retries_a_gene_only_after_an_improvement(lanes, x64):
     problem, key = jaxlo.load("nk:n=40,k=4,neighbours=random"), jnp.uint64(5)
     starts = random_solutions(problem, lanes).astype(np.uint8)
-    cohort, ledger = Cohort.evaluated(problem, starts, jnp.ones(lanes, bool), Ledger.open(problem))
+    cohort, ledger = Individuals.evaluated(
+        problem, starts, jnp.ones(lanes, bool), Ledger.open(problem)
+    )
     further, climb = jax.jit(climb_further, static_argnames="until"), Climb.new(lanes)
     while True:
         cohort, climb, ledger = further(problem, cohort, climb, ledger, key, until="settled")

@@ -8,14 +8,15 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo import loops, problems
+from jaxlo import problems
 from jaxlo.algorithms import ILS, ILSSLL, ILSVIG
-from jaxlo.algorithms.ils_cluster import ClusterSearch
-from jaxlo.engine.checkpoint import by_path
+from jaxlo.algorithms.local.ils_cluster import ClusterSearch
+from jaxlo.core import loops
 from jaxlo.ledger import Ledger
 from jaxlo.problems.flips import flips_of
-from jaxlo.problems.quadratic import quadratic
+from jaxlo.problems.structured.quadratic import quadratic
 from jaxlo.problems.units import UNREACHABLE
+from jaxlo.storage.checkpoint import by_path
 
 RUNS, STEPS = 12, 6
 

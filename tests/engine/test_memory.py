@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo import InputError, loops, rng
+from jaxlo import InputError
+from jaxlo.core import loops, rng
 from jaxlo.engine import devices, memory, program, worker
 from tests.support import outcome
 
@@ -61,7 +62,7 @@ def layouts(monkeypatch):
         fails = staticmethod(lambda *_: False)
 
     def compiled(layout, device):
-        form, real = (layout.lanes, *layout.capacity), program.compiled(layout, device)
+        form, real = (layout.seats, *layout.capacity), program.compiled(layout, device)
 
         def allocate(moment):
             if seen.fails(moment, *form):

@@ -9,7 +9,7 @@ import pytest
 import jaxlo
 from jaxlo.algorithms import GOMEA, ILS
 from jaxlo.engine import memory, mode
-from jaxlo.engine.job import make_job
+from jaxlo.job import make_job
 
 GPU, CPU = SimpleNamespace(platform="gpu"), SimpleNamespace(platform="cpu")
 SMALL, LARGE = jaxlo.load("spin-glass:n=36"), jaxlo.load("spin-glass:n=3600")

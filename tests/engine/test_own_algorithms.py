@@ -135,7 +135,7 @@ def test_a_history_that_overflows_is_reported(monkeypatch):
             _, ledger = ledger.evaluate(problem, problem.pack(jnp.arange(8) < ones))
         return ledger
 
-    monkeypatch.setattr(layout, "_SPARE_HISTORY", 1)
+    monkeypatch.setattr(layout, "SPARE_HISTORY", 1)
     with pytest.warns(RuntimeWarning, match="longest_step is too small"):
         assert jaxlo.solve(PROBLEM, Stepping(climb), max_evaluations=4).best_value[0] == 3
 

@@ -5,8 +5,9 @@ import pytest
 
 import jaxlo
 from jaxlo.engine import pacing
-from jaxlo.engine.board import Board
-from jaxlo.engine.job import make_job
+from jaxlo.engine.clock import Clock
+from jaxlo.engine.run_queue import RunQueue
+from jaxlo.job import make_job
 
 PROBLEM = jaxlo.load("trap:n=40").replace(optimum=None, ceiling=None)
 
@@ -51,8 +52,8 @@ def test_without_an_alarm_a_limit_holds_while_steps_vary(limit, seconds_of):
 
 def test_runs_get_equal_shares_also_if_they_are_put_back_or_come_later(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(Board, "search_seconds", lambda _: now[0])
-    board = Board(make_job(PROBLEM, "ils", 5, 0, None, None, 12, None))
+    monkeypatch.setattr(Clock, "search_seconds", lambda _: now[0])
+    board = RunQueue(make_job(PROBLEM, "ils", 5, 0, None, None, 12, None))
     board.line_up(range(4), later=1)
     board.open(2)
     assert [board.take().deadline for _ in range(2)] == [4, 4]

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo import InputError
-from jaxlo.engine import job
-from jaxlo.engine.board import Board
+from jaxlo import InputError, job
+from jaxlo.engine.run_queue import RunQueue
 from tests.support import outcome
 
 TRAP = jaxlo.load("trap:n=40")
@@ -16,7 +15,7 @@ TRAP = jaxlo.load("trap:n=40")
 
 @pytest.mark.parametrize("mode", ["threads", "batched"])
 def test_each_run_solves_its_own_instance(mode, monkeypatch):
-    monkeypatch.setitem(importlib.import_module("jaxlo.engine.solve")._MOST_LANES, "cpu", 2)
+    monkeypatch.setitem(importlib.import_module("jaxlo.engine.solve")._MOST_SEATS, "cpu", 2)
     instances = [jaxlo.load(f"nk:n=20,k=2,seed={seed}") for seed in range(5)]
     result = jaxlo.solve(instances, "ils", max_evaluations=10**6, mode=mode)
     assert result.best_value.tolist() == [problem.optimum for problem in instances]
@@ -105,7 +104,7 @@ def test_the_most_extreme_penalty_is_an_ordinary_value(direction, penalty):
 
 
 def test_nothing_is_searched_while_the_clock_stands_still():
-    board, order = Board(job.make_job(TRAP, "ils", 1, 0, 9, None, None, None)), []
+    board, order = RunQueue(job.make_job(TRAP, "ils", 1, 0, 9, None, None, None)), []
     searcher = threading.Thread(target=lambda: (board.wait_for_clock(), order.append("search")))
     with board.compiling():
         searcher.start()

@@ -16,7 +16,7 @@ import jaxlo
 from jaxlo import InputError
 from jaxlo.algorithms import GA, GOMEA
 from jaxlo.engine import worker
-from jaxlo.engine.folder import claimed
+from jaxlo.storage.folder import claimed
 from tests.support import outcome
 
 SPEC = "spin-glass:n=100"
@@ -28,7 +28,7 @@ pytestmark = pytest.mark.xdist_group("storage")
 @pytest.fixture(autouse=True)
 def short_chunks(monkeypatch):
     monkeypatch.setattr(worker, "_MOST_STEPS", 20)
-    monkeypatch.setattr("jaxlo.engine.folder._PAUSE_PER_SECOND_SAVING", 0)
+    monkeypatch.setattr("jaxlo.storage.folder._PAUSE_PER_SECOND_SAVING", 0)
 
 
 def solve(algorithm="ils", problem=PROBLEM, **options):

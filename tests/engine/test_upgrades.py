@@ -10,7 +10,8 @@ import pytest
 import jaxlo
 from jaxlo.analysis import load_sweep, sweep
 from jaxlo.analysis.sweeps import cell
-from jaxlo.engine import archive, checkpoint, worker
+from jaxlo.engine import worker
+from jaxlo.storage import archive, checkpoint
 from tests.support import outcome
 
 STORED = Path(__file__).parent / "stored"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse.csgraph
 
-from jaxlo import bits
+from jaxlo.core import bits
 from jaxlo.linkage import bayesian_network
 from jaxlo.linkage.similarity import BIT
 from jaxlo.linkage.two_edge import Links

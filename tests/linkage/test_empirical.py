@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo import rng
 from jaxlo.algorithms import ILSVIG
-from jaxlo.bits import unpack
+from jaxlo.core import rng
+from jaxlo.core.bits import unpack
 from jaxlo.ledger import Ledger
-from jaxlo.linkage import Survey
+from jaxlo.linkage import DLED
 from tests.support import random_solutions
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -40,7 +40,7 @@ def survey_around(problem, survey, solution, key):
 def test_dled_finds_the_pairs_of_its_condition_and_no_false_one(seed, alphabet):
     problem = additive(seed, alphabet)
     survey, expected, alone = (
-        Survey.empty(problem),
+        DLED.empty(problem),
         np.zeros((37, 37), bool),
         np.eye(37, dtype=bool),
     )

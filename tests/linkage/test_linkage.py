@@ -8,11 +8,12 @@ from scipy.spatial.distance import squareform
 from scipy.stats import chisquare, entropy
 
 import jaxlo
-from jaxlo import bits, linkage, loops, rng
-from jaxlo.algorithms.modelling import Modelling, Source
+from jaxlo import linkage
+from jaxlo.core import bits, loops, rng
 from jaxlo.linkage import similarity as similarities
-from jaxlo.operators.cohort import Individual
-from jaxlo.operators.pools import Pools
+from jaxlo.linkage.models import LinkageTree
+from jaxlo.population.individuals import Individual
+from jaxlo.population.pools import Pools
 from tests.support import in_both_forms
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -133,7 +134,7 @@ def test_both_forms_give_one_model_however_many_ties_there_are():
 
 def test_the_product_of_columns_gives_the_same_information():
     rows = np.random.default_rng(0).integers(0, 2, (640, 9), np.uint8)
-    columns = jax.vmap(similarities.columns_of)(rows.reshape(-1, 64, 9) != 0)
+    columns = jax.vmap(bits.columns_of)(rows.reshape(-1, 64, 9) != 0)
     totals = [3, 64, 257, 600]
     found = loops.lockstep(
         lambda total: similarities.from_columns(
@@ -155,7 +156,7 @@ def test_a_model_of_twins_is_that_of_all_genes():
     origins = np.append(random.integers(0, 90, size - 7), [0] * 7)
     rows = (sources[:, origins] ^ random.integers(0, 2, size)).astype(np.uint8)
     problem = jaxlo.load(f"onemax:n={size}")
-    modelling = Modelling("tree", normalised=True, filtered=True, threshold=0.8, tournament=False)
+    tree = LinkageTree(filtered=True, threshold=0.8, normalised=True)
 
     def learn(total):
         def append(row, pools):
@@ -163,9 +164,8 @@ def test_a_model_of_twins_is_that_of_all_genes():
             return pools.append(0, Individual(genome, np.int64(0), np.int32(0)))
 
         pools = loops.for_range(0, total, append, Pools.empty(1, 4, problem.words))
-        zero, key = jax.numpy.int32(0), rng.as_key(3)
-        source = Source(pools, zero, zero, jax.numpy.bool_(True))
-        family = modelling.learn(problem, modelling.start(problem, 1, key), source, key)[0].family
+        key, population = rng.as_key(3), linkage.Population(problem, pools, 0)
+        family = tree.update(tree.start(problem, 1, key), population, 0, True, None, key)[0].fos
         used = (jax.numpy.arange(len(family.order)) < family.count)[:, None]
         return [used * sets[family.order] for sets in family[:2]], family.count
 

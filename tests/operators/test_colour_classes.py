@@ -7,15 +7,15 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 import jaxlo
-from jaxlo import loops, rng
+from jaxlo.core import loops, rng
 from jaxlo.ledger import Ledger
 from jaxlo.linkage import Subsets, colour
 from jaxlo.linkage.colouring import two_colours
 from jaxlo.linkage.components import component_labels
 from jaxlo.operators import parallel_mixing
-from jaxlo.operators.metropolis import COUNTED_SWEEPS, Sweeps, merits, sweep
-from jaxlo.operators.spins import Spins
-from jaxlo.operators.tiling import Tiling
+from jaxlo.operators.annealing.metropolis import COUNTED_SWEEPS, Sweeps, merits, sweep
+from jaxlo.operators.annealing.spins import Spins
+from jaxlo.operators.annealing.tiling import Tiling
 from jaxlo.problems.padding import padded
 from tests.support import all_solutions, outcome, random_solutions
 

@@ -9,21 +9,13 @@ import pytest
 from scipy.stats import chisquare
 
 import jaxlo
-from jaxlo import linkage, loops, rng
+from jaxlo import linkage
+from jaxlo.core import loops, rng
 from jaxlo.ledger import Ledger
-from jaxlo.operators import (
-    Climb,
-    Cohort,
-    Donors,
-    Mixing,
-    Pools,
-    climb_further,
-    optimal_mixing,
-    selection,
-)
-from jaxlo.operators.cohort import Individual
-from jaxlo.operators.donors import DonorSearch
-from jaxlo.operators.trials import SEARCHING
+from jaxlo.operators import Climb, Donors, Individuals, Mixing, Pools, climb_further, optimal_mixing
+from jaxlo.population import selection
+from jaxlo.population.donors import SEARCHING, DonorSearch
+from jaxlo.population.individuals import Individual
 from tests.support import all_solutions, in_both_forms
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -90,7 +82,7 @@ def test_mixing_follows_algorithm_1(conditional, forced):
     @jax.jit
     def mix(parents, donor):
         ledger = Ledger.open(PROBLEM).count(jnp.int64(3), elitist).keep(elitist, jnp.int64(3))
-        cohort, ledger = Cohort.evaluated(PROBLEM, parents, jnp.ones(16, bool), ledger)
+        cohort, ledger = Individuals.evaluated(PROBLEM, parents, jnp.ones(16, bool), ledger)
         donors = Donors(pool_of(donor[None], jnp.zeros(1, int)), jnp.int32(1), jnp.int32(1))
         cohort, ledger = optimal_mixing(
             PROBLEM, cohort, donors, family, ledger, rng.as_key(0), settings
@@ -168,7 +160,7 @@ def test_climbers_try_every_other_value_in_each_pass(exhaustive):
     table = np.random.default_rng(2).permutation(alphabet.prod()).reshape(alphabet)
     problem = jaxlo.problems.from_tables([range(6)], [table], alphabet=alphabet)
     starts, key = np.random.default_rng(3).permutation(all_solutions(alphabet))[:16], rng.as_key(4)
-    cohort, ledger = Cohort.evaluated(
+    cohort, ledger = Individuals.evaluated(
         jax.device_put(problem), starts, jnp.arange(16) < 13, Ledger.open(problem)
     )
     climb, further = Climb.new(16), jax.jit(climb_further, static_argnums=5)

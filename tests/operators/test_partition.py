@@ -8,11 +8,11 @@ import scipy.sparse.csgraph
 import scipy.stats
 
 import jaxlo
-from jaxlo import bits, loops, rng
+from jaxlo.core import bits, loops, rng
 from jaxlo.ledger import Ledger
 from jaxlo.linkage import Network
 from jaxlo.operators import bayesian_crossover, partition_crossover, variation
-from jaxlo.operators.cohort import Individual
+from jaxlo.population.individuals import Individual
 from tests.support import random_solutions
 
 pytestmark = pytest.mark.usefixtures("x64")

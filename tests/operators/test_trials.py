@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo import linkage, loops, rng
+from jaxlo import linkage
+from jaxlo.core import loops, rng
 from jaxlo.ledger import Ledger
-from jaxlo.operators import Climb, Cohort, Donors, Mixing, Pools, climb_further, optimal_mixing
-from jaxlo.operators.trials import in_cohorts
+from jaxlo.operators import Climb, Donors, Individuals, Mixing, Pools, climb_further, optimal_mixing
+from jaxlo.operators.trials import in_groups
 from tests.support import in_both_forms
 
 SIZE = 30  # so that recorded solutions are packed more loosely than genomes
@@ -28,7 +29,7 @@ def landscape(alphabet):
 def start(problem, lanes, key, budget, target, room=200):
     ledger = Ledger.open(problem, budget, target, room, record_solutions=True)
     solutions = rng.solution(rng.fold(key, jnp.arange(lanes)), problem.alphabet)
-    return Cohort.evaluated(problem, solutions, jnp.arange(lanes) != 5, ledger)
+    return Individuals.evaluated(problem, solutions, jnp.arange(lanes) != 5, ledger)
 
 
 def written(ledger):
@@ -70,7 +71,7 @@ def test_mixing(lanes):
         pools = loops.repeat(
             3,
             lambda i, pools: pools.extend(
-                0, Cohort.empty(1, 64)._replace(genomes=loops.load(blocks, i).T), jnp.int32(64)
+                0, Individuals.empty(1, 64)._replace(genomes=loops.load(blocks, i).T), jnp.int32(64)
             ),
             Pools.empty(1, 4, 1),
         )
@@ -84,13 +85,13 @@ def test_mixing(lanes):
     assert ledger.evaluations[1] == 23 < ledger.evaluations[0]
 
 
-def test_cohorts_at_once_are_entered_in_turn_as_far_as_the_history_has_room(x64):
+def test_groups_at_once_are_entered_in_turn_as_far_as_the_history_has_room(x64):
     problem = landscape([2])
 
     def work(number, ledger):
         key = rng.fold(jnp.uint64(7), number)
         solutions = rng.solution(rng.fold(key, jnp.arange(16)), problem.alphabet)
-        cohort, ledger = Cohort.evaluated(problem, solutions, jnp.ones(16, bool), ledger)
+        cohort, ledger = Individuals.evaluated(problem, solutions, jnp.ones(16, bool), ledger)
         cohort, _, ledger = climb_further(problem, cohort, Climb.new(16), ledger, key)
         return cohort, ledger
 
@@ -99,7 +100,7 @@ def test_cohorts_at_once_are_entered_in_turn_as_far_as_the_history_has_room(x64)
         return ledger._replace(improvements=jnp.int32(used))
 
     def at_once(budget, used):
-        _, entered, ledger = in_cohorts(problem, work, 4, ledger_with(budget, used))
+        _, entered, ledger = in_groups(problem, work, 4, ledger_with(budget, used))
         return entered, written(ledger)
 
     @jax.jit

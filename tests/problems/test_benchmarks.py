@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo.engine.job import signature
+from jaxlo.job import signature
 from tests.support import all_solutions
 
 SMALL = [

@@ -26,7 +26,7 @@ import jaxlo
 from jaxlo.analysis import sweep
 from jaxlo.analysis.sweeps import cell
 from jaxlo.problems import from_function
-from jaxlo.problems.fingerprints import doubt_in, trusted
+from jaxlo.problems.identity.fingerprints import doubt_in, trusted
 
 STORED = runpy.run_path(str(Path(__file__).with_name("stored_functions.py")))
 RELEASED = {

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo.engine import job
-from jaxlo.engine.job import signature
-from jaxlo.operators.tiling import tile_shape
+from jaxlo import job
+from jaxlo.job import signature
+from jaxlo.operators.annealing.tiling import tile_shape
 from jaxlo.problems import from_clauses, from_tables, maxcut
 from jaxlo.problems.padding import padded
 from tests.support import outcome, random_solutions

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo import bits
-from jaxlo.problems.polynomial import Polynomial
+from jaxlo.core import bits
 from jaxlo.problems.relaxation import Relaxation
+from jaxlo.problems.structured.polynomial import Polynomial
 from tests.support import all_solutions
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -7,7 +7,8 @@ import pytest
 import scipy.sparse
 
 import jaxlo
-from jaxlo import InputError, loops, problems
+from jaxlo import InputError, problems
+from jaxlo.core import loops
 from tests.support import all_solutions, random_solutions
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo.algorithms.auto import portfolio_for
+from jaxlo.algorithms.auto.choice import portfolio_for
 from jaxlo.formats.solutions import values_in
-from jaxlo.problems.network import Network
+from jaxlo.problems.structured.network import Network
 from tests.support import all_solutions, outcome, random_solutions, shared
 
 NET = "4\n\n1\n3\n2 9 3 4 4 6\n2\n2\n1 9 3 8\n3\n3\n1 4 2 8 4 5.5\n4\n2\n1 7 3 7\n"

@@ -12,7 +12,7 @@ import jaxlo
 from jaxlo.algorithms import GA
 from jaxlo.analysis import hops
 from jaxlo.problems import Problem
-from jaxlo.problems.base import Tracker
+from jaxlo.problems.landscape import Tracker
 from tests.support import all_solutions
 
 BITS, WEIGHTS = np.full(4, 2), np.array([3, -1, 4, -2])

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import jaxlo
-from jaxlo import loops, xla
+from jaxlo.core import loops, xla
 from jaxlo.engine import program
-from jaxlo.engine.job import make_job
 from jaxlo.engine.layout import Layout
+from jaxlo.job import make_job
 from tests.support import outcome, shared
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -44,7 +44,7 @@ def moves_by_depth(text, least):
 def compiled_text(name, spec, lanes):
     job = make_job(jaxlo.load(spec), jaxlo.algorithms.preset(name), 1, 0, 1, None, None, None)
     return program.compiled(
-        dataclasses.replace(Layout.of(job), lanes=lanes), jax.devices()[0]
+        dataclasses.replace(Layout.of(job), seats=lanes), jax.devices()[0]
     ).as_text()
 
 
@@ -96,14 +96,14 @@ def test_the_guard_sees_the_copy_that_ordering_removes():
 
 
 @pytest.mark.tuned
-def test_a_whole_solve_compiles_once_and_reaches_the_best_cut():
+def test_a_whole_solve_compiles_each_method_once_and_reaches_the_best_cut():
     problem, before = (
         jaxlo.load(shared("instances/maxcut/torus-400.txt")),
         program._compile.cache_info().misses,
     )
     result = jaxlo.solve(problem, runs=32, target=2360)
     assert result.best_value.tolist() == [2360] * 32
-    assert program._compile.cache_info().misses == before + 1
+    assert program._compile.cache_info().misses == before + 2
 
 
 @pytest.mark.tuned

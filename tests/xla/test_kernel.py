@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 from jax.experimental import io_callback
 
-from jaxlo import xla
-from jaxlo.xla import tuning
+from jaxlo.core import xla
+from jaxlo.core.xla import tuning
 
 pytestmark = pytest.mark.usefixtures("x64")
 

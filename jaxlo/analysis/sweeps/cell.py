@@ -10,11 +10,11 @@ import numpy as np
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.analysis.bisection import bisect, check_bisectable
 from jaxlo.analysis.sweeps.identity import Names
-from jaxlo.engine.job import signature
-from jaxlo.engine.result import Result, best_of
 from jaxlo.engine.solve import solve
 from jaxlo.formats.specs import from_spec
+from jaxlo.job import signature
 from jaxlo.problems.base import Problem
+from jaxlo.storage.result import Result, best_of
 
 _PER_RUN = (
     "best_value",

@@ -6,8 +6,8 @@ from collections.abc import Callable, Generator, Mapping
 from typing import Any
 
 from jaxlo.analysis.sweeps.cell import Task, error_text
-from jaxlo.engine.result import Result
-from jaxlo.errors import InputError
+from jaxlo.core.errors import InputError
+from jaxlo.storage.result import Result
 
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 5

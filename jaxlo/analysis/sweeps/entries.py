@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlo.errors import InputError, check_choice
+from jaxlo.core.errors import InputError, check_choice
 
 Entry = Mapping[str, Any]
 

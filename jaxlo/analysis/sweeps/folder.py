@@ -8,10 +8,10 @@ from pathlib import Path
 
 from jaxlo.analysis.sweeps.identity import NAME_LENGTH
 from jaxlo.analysis.sweeps.report import Cell, Sweep
-from jaxlo.engine.archive import DamagedError, replacing, too_new
-from jaxlo.engine.result import Result
-from jaxlo.engine.result_file import load_result, write_result
-from jaxlo.errors import FileError
+from jaxlo.core.errors import FileError
+from jaxlo.storage.archive import DamagedError, replacing, too_new
+from jaxlo.storage.result import Result
+from jaxlo.storage.result_file import load_result, write_result
 
 NAME = "sweep.json"
 FORMAT, VERSION = "jaxlo sweep", 1

@@ -5,13 +5,15 @@ import inspect
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+from jaxlo.algorithms.settings import has_own_code
 from jaxlo.problems.base import Problem
-from jaxlo.problems.fingerprints import digest_of, doubt_in, trusted
-from jaxlo.problems.former_digests import class_digests, function_digest
-from jaxlo.problems.object_digests import object_digest
-from jaxlo.problems.packages import is_jaxlos
+from jaxlo.problems.identity.fingerprints import digest_of, doubt_in, trusted
+from jaxlo.problems.identity.former_digests import class_digests, function_digest
+from jaxlo.problems.identity.object_digests import object_digest
+from jaxlo.problems.identity.packages import is_jaxlos
+from jaxlo.problems.landscape import Landscape
 
 NAME_LENGTH = 20
 
@@ -45,7 +47,7 @@ def cell_names(
 def instance_names(instances: Sequence[str | Problem], label: str) -> Names:
     present = [p if isinstance(p, str) else p.fingerprint() for p in instances]
     former = [
-        (not isinstance(p, str) and p.former_fingerprint()) or now
+        (not isinstance(p, str) and cast(Landscape, p).former_fingerprint()) or now
         for p, now in zip(instances, present, strict=True)
     ]
 
@@ -64,11 +66,16 @@ def preset_names(name: str, settings: dict[str, Any]) -> Names:
 def algorithm_names(algorithm: Any, label: str) -> Names:
     """One of jaxlo's is known by the settings that differ; the user's own by all that it holds."""
     kind = type(algorithm)
-    if is_jaxlos(kind):
+    if not has_own_code(algorithm):
         settings = ((f, getattr(algorithm, f.name)) for f in dataclasses.fields(algorithm))
         known = Known([kind.__name__, {f.name: v for f, v in settings if v != f.default}])
         methods = json.loads(Path(__file__).with_name("former_methods.json").read_bytes())
         return Names(known, known, Known([repr(algorithm), *methods.get(kind.__name__, ())]))
+    if is_jaxlos(kind):  # with a part of the user's, which no earlier release took
+        digest = object_digest(algorithm)
+        return Names(
+            *[_labelled(Known(trusted(digest), doubt_in(digest)), label)] * len(Names._fields)
+        )
     digest, (members, doubt) = object_digest(algorithm), class_digests(algorithm)
     plain = (f for name, f in vars(kind).items() if inspect.isfunction(f) and name[:2] != "__")
     return Names(

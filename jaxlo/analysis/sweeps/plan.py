@@ -33,9 +33,9 @@ from jaxlo.analysis.sweeps.identity import (
 )
 from jaxlo.analysis.sweeps.report import Cell
 from jaxlo.analysis.sweeps.rows import PROBLEM_KEYS, Row, rows_of
-from jaxlo.engine.job import check_limits
-from jaxlo.errors import FileError, InputError, check_choice, switch, whole_number
+from jaxlo.core.errors import FileError, InputError, check_choice, switch, whole_number
 from jaxlo.formats.decoding import read_text
+from jaxlo.job import check_limits
 
 # These stand at the top, and a problem may have its own.
 _SHARED = {

@@ -18,8 +18,8 @@ from jaxlo.analysis.statistics import (
 )
 from jaxlo.analysis.sweeps import caveats
 from jaxlo.analysis.table import Table
-from jaxlo.engine.result import Result
-from jaxlo.errors import InputError, check_choice
+from jaxlo.core.errors import InputError, check_choice
+from jaxlo.storage.result import Result
 
 PLOTS = ("convergence", "scalability", "run-times")
 _COUNTS = ("problem", "algorithm", "runs", "solved")

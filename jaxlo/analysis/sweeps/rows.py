@@ -18,11 +18,11 @@ from jaxlo.analysis.sweeps.entries import (
     combinations,
     label_of,
 )
-from jaxlo.errors import InputError, check_choice, is_number, whole_number
+from jaxlo.core.errors import InputError, check_choice, is_number, whole_number
 from jaxlo.formats.load import load
 from jaxlo.formats.specs import GENERATORS, from_spec, parse_assignments
 from jaxlo.problems.base import Problem
-from jaxlo.problems.routing import Routing
+from jaxlo.problems.structured.routing import Routing
 
 _MOST_INSTANCES = 10**5
 _SPEC_KEYS = ("spec", "label", "parameters", "instances")

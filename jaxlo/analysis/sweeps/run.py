@@ -15,9 +15,9 @@ from jaxlo.analysis.sweeps.cluster import on_cluster
 from jaxlo.analysis.sweeps.plan import planned
 from jaxlo.analysis.sweeps.report import Cell, Sweep
 from jaxlo.analysis.sweeps.upgrade import upgraded
-from jaxlo.engine.folder import claimed
+from jaxlo.core.errors import FileError
 from jaxlo.engine.progress import bar
-from jaxlo.errors import FileError
+from jaxlo.storage.folder import claimed
 
 _log = logging.getLogger("jaxlo")
 

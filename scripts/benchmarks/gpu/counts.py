@@ -12,8 +12,8 @@ import jax
 import jaxlo
 from benchmarks.gpu.devices import GPUS
 from benchmarks.gpu.model import Program
-from jaxlo.engine.job import make_job
 from jaxlo.engine.layout import Layout
+from jaxlo.job import make_job
 from jaxlo.problems import Problem
 
 _RUNS = 64
@@ -22,7 +22,7 @@ _RUNS = 64
 def counts(algorithm: str, problem: Problem) -> dict[str, int]:
     job = make_job(problem, algorithm, _RUNS, 0, 1, None, None, None)
     with jax.enable_x64(True):
-        layout = dataclasses.replace(Layout.of(job), lanes=_RUNS)
+        layout = dataclasses.replace(Layout.of(job), seats=_RUNS)
         program = Program(layout, [GPUS["T4"]])
     blocks = program.compiled[GPUS["T4"]].blocks(1, [1] * len(program.trips))
     return {name: sum(getattr(block, name) for block in blocks) for name in ("launches", "waits")}

@@ -21,9 +21,9 @@ from benchmarks.gpu import devices
 from benchmarks.gpu.compiled import Block, Compiled
 from benchmarks.gpu.devices import Gpu
 from benchmarks.gpu.trips import Numbered
-from jaxlo import xla
+from jaxlo.core import xla
+from jaxlo.engine import chunk, memory, solve, worker
 from jaxlo.engine import devices as transfers
-from jaxlo.engine import memory, solve, worker
 from jaxlo.engine.layout import Layout
 from jaxlo.problems import Problem
 
@@ -45,7 +45,7 @@ class Program:
         self.calls, self.host_seconds, self._layout = 0, 0.0, layout
         shapes = layout.arguments()
         closed, results = jax.make_jaxpr(
-            xla.tuned(layout.advance, "gpu", False), return_shape=True
+            xla.tuned(functools.partial(chunk.advance, layout), "gpu", False), return_shape=True
         )(*shapes)
         self._results, self._numbered = jax.tree.structure(results), Numbered(closed)
         self.trips = np.zeros(len(self._numbered.sources), np.int64)
@@ -59,7 +59,11 @@ class Program:
     def sources(self) -> list[str]:
         """Where each loop was written, which only a trace before the tuning still knows."""
         with jax.enable_x64(True):
-            return Numbered(jax.make_jaxpr(self._layout.advance)(*self._layout.arguments())).sources
+            return Numbered(
+                jax.make_jaxpr(functools.partial(chunk.advance, self._layout))(
+                    *self._layout.arguments()
+                )
+            ).sources
 
     def __call__(self, *arguments: Any) -> Any:
         if self._counting is None:
@@ -70,7 +74,7 @@ class Program:
         # What is not on the device yet goes there, and the report comes back.
         sent = [a for a in jax.tree.leaves(arguments) if isinstance(a, np.ndarray)]
         moved = sum(array.nbytes for array in [*sent, *jax.tree.leaves(report)])
-        runs = self._layout.lanes or 1
+        runs = self._layout.seats or 1
         self.host_seconds += devices.RETURN_SECONDS + devices.RETURN_SECONDS_PER_RUN * runs
         self.host_seconds += moved / devices.BUS_BYTES_PER_SECOND
         return state, report
@@ -149,7 +153,7 @@ def _engine_on(gpu: Gpu, compiled: Any, clock: Any) -> Iterator[None]:
         mock.patch.object(time, "perf_counter", clock),
         mock.patch.object(memory, "usable_bytes", lambda *_: usable),
         mock.patch.object(memory, "program_bytes", lambda program: program.held_bytes[gpu]),
-        mock.patch.dict(solve._MOST_LANES, clear=True),
+        mock.patch.dict(solve._MOST_SEATS, clear=True),
     ):
         yield
 

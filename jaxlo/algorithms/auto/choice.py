@@ -1,0 +1,105 @@
+"""`auto`: the methods that suit what a problem offers, and their shares. docs/auto.md says why."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlo.algorithms.auto.blocks import BlockSearch
+from jaxlo.algorithms.auto.portfolio import Member, Portfolio, State, probes_per_mixing
+from jaxlo.algorithms.auto.surrogate import Surrogate
+from jaxlo.algorithms.base import Capacity, Phased
+from jaxlo.algorithms.gomea.algorithm import GOMEA
+from jaxlo.algorithms.local.anneal import Anneal
+from jaxlo.algorithms.local.ils import ILS
+from jaxlo.algorithms.local.ils_cluster import ClusterSearch
+from jaxlo.algorithms.local.lane_anneal import LaneAnneal
+from jaxlo.algorithms.local.mutation import MutationSearch
+from jaxlo.ledger import Ledger
+from jaxlo.operators.start import given_starts
+from jaxlo.population import pyramid
+from jaxlo.problems.landscape import Landscape
+from jaxlo.problems.structured.knapsack import Knapsack
+from jaxlo.problems.structured.quadratic import Quadratic
+
+CGOMEA_P3 = GOMEA(
+    scheme="p3", conditional=True, forced_improvement=False, order="random", tournament=False
+)
+MANY_VALUES = 16  # no affordable population shows which of more values go together
+_MOST_MIXED_GENES = 4096  # a pyramid's pair counts take 2 GB here
+_LOCAL_SEARCHES = (Member(Anneal(recombine=True)), Member(ClusterSearch()))
+_BLOCK_PRICE, _MUTATION_PRICE = 4, 32
+_FIRST_MUTATIONS = 1024  # no model pays off sooner, and an easy problem then needs none compiled
+_CLUSTER_PRICE = 2048  # in tries by the lanes: about a twentieth of the time
+_FIRST_CLUSTER_SWEEPS = 8  # so that a small budget gives a good solution too
+
+
+def portfolio_for(problem: Landscape) -> Portfolio:
+    is_small = problem.size <= _MOST_MIXED_GENES
+    if isinstance(problem, Quadratic):
+        wait = _FIRST_CLUSTER_SWEEPS * problem.size
+        return Portfolio((Member(ClusterSearch(), _CLUSTER_PRICE), Member(LaneAnneal(), 1, wait)))
+    if problem.has_deltas:
+        mixes = is_small and problem.largest_alphabet <= MANY_VALUES
+        if not problem.has_structure:
+            return Portfolio((Member(CGOMEA_P3 if mixes else Anneal()),))
+        return Portfolio((Member(CGOMEA_P3, probes_per_mixing(problem)),) * mixes + _LOCAL_SEARCHES)
+    wait = max(_FIRST_MUTATIONS, 2 * problem.size)
+    members = [
+        Member(MutationSearch(), _MUTATION_PRICE),
+        Member(CGOMEA_P3 if is_small else ILS(), 1, wait),
+    ]
+    if problem.binary:
+        members.append(Member(BlockSearch(), _BLOCK_PRICE, 2 * wait))
+        members.append(Member(Surrogate(Portfolio(_LOCAL_SEARCHES)), begins_at=2 * wait))
+    return Portfolio(tuple(members), forgiving=True, growing=int(is_small))
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto(Phased):
+    """The best that jaxlo has for a problem. It has no settings, and may change with a release."""
+
+    def init(
+        self,
+        problem: Landscape,
+        key: Array,
+        ledger: Ledger | None = None,
+        initial: Array | None = None,
+        capacity: Capacity | None = None,
+    ) -> State:
+        if isinstance(problem, Knapsack):
+            starts = given_starts(problem, initial), problem.greedy_packing()[None]
+            initial = jnp.concatenate(starts)
+        return portfolio_for(problem).init(problem, key, ledger, initial, capacity)
+
+    def phases(self, problem: Landscape) -> list[Callable[[State], State]]:
+        return portfolio_for(problem).phases(problem)
+
+    def phase(self, problem: Landscape, state: State) -> Array:
+        return state.portfolio.phase(problem, state)
+
+    def certain_phases(self, problem: Landscape, budget: int) -> list[int]:
+        return portfolio_for(problem).certain_phases(problem, budget)
+
+    def changing(self, problem: Landscape, state: State, phase: int) -> State:
+        return state.portfolio.changing(problem, state, phase)
+
+    def longest_step(self, problem: Landscape) -> int:
+        return portfolio_for(problem).longest_step(problem)
+
+    def capacity(self, problem: Landscape) -> Capacity:
+        return portfolio_for(problem).capacity(problem)
+
+    def full(self, state: State) -> Array:
+        return state.portfolio.full(state)
+
+    def grown(self, capacity: Capacity, full: tuple[bool, ...]) -> Capacity:
+        return pyramid.grown(capacity, full)
+
+    def essentials(self, state: Any) -> State:
+        return state.portfolio.essentials(state)
+
+    def scratch_bytes(self, problem: Landscape) -> int:
+        return portfolio_for(problem).scratch_bytes(problem)

@@ -1,0 +1,182 @@
+"""Learn a black box's terms, search the learned polynomial, and evaluate what looks best.
+
+The search works on cached deltas and asks the problem nothing. Each solution that it offers is
+evaluated, and if the polynomial was wrong about it, learning goes on.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlo.algorithms.auto.portfolio import Portfolio, Volunteer, probes_per_mixing
+from jaxlo.algorithms.base import Capacity, Phased
+from jaxlo.core import bits, loops, rng
+from jaxlo.core.loops import load
+from jaxlo.ledger import Ledger
+from jaxlo.linkage.terms import Finding, Reference, longest_search, missing_term, tolerance
+from jaxlo.problems.landscape import Landscape
+from jaxlo.problems.structured.polynomial import Polynomial
+
+# The tests of a gene, by its number of right predictions in a row.
+_ALONE, _ALL, _MOST, _HALF, _WITNESS, _PASSED = range(6)
+# What one evaluation for learning costs, in quarters of an evaluation by the other methods, by the
+# longest term so far. Short terms are few and likely to be the whole truth.
+_PRICES = np.array([1, 1, 1, 4, 12, 12, 16, 32, 64])
+_NEVER = 2**62
+_FREE_SWEEPS = 4096  # of the search, after each improvement that it brings
+
+
+class State(NamedTuple):
+    ledger: Ledger
+    key: Array  # uint64 []
+    reference: Reference
+    model: Polynomial
+    genes: Array  # int32 [n]: in the order in which they join the model
+    position: Array  # int32 []: in that order; n once all have
+    joined: Array  # uint64 [words]
+    test: Array  # int32 []
+    longest: Array  # int32 []: the most genes in a term
+    has_failed: Array  # bool []
+    spent: Array  # int64 []: evaluations
+    cost: Array  # int64 []: their price
+    search: Any  # the state of the search, with a ledger of its own
+    is_stale: Array  # bool []: whether the model has changed under it
+    probes: Array  # int64 []: made by the search, less those forgiven
+
+
+@dataclasses.dataclass(frozen=True)
+class Surrogate(Volunteer, Phased):
+    search: Portfolio
+
+    def init(
+        self,
+        problem: Landscape,
+        key: Array,
+        ledger: Ledger | None = None,
+        initial: Array | None = None,
+        capacity: Capacity | None = None,
+    ) -> State:
+        order_key, key = rng.split(rng.as_key(key))
+        model = Polynomial.zero(problem.size, _room(problem))
+        none = jnp.zeros(problem.words, jnp.uint64)
+        shapes = jax.eval_shape(self.search.init, model, key)
+        return State(
+            ledger=Ledger.open(problem) if ledger is None else ledger,
+            key=key,
+            reference=Reference(none, jnp.int64(0), jnp.float64(1)),
+            model=model,
+            genes=rng.permutation(order_key, problem.size),
+            position=jnp.int32(0),
+            joined=none,
+            test=jnp.int32(_ALONE),
+            longest=jnp.int32(0),
+            has_failed=jnp.bool_(False),
+            spent=jnp.int64(0),
+            cost=jnp.int64(0),
+            search=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes),
+            is_stale=jnp.bool_(True),
+            probes=jnp.int64(0),
+        )
+
+    def next_turn(self, problem: Landscape, state: State) -> Array:
+        is_offering = ~state.is_stale & (state.test == _WITNESS)
+        to_learn = jnp.where(is_offering, 0, state.cost // 4 + state.spent + 1)
+        to_search = state.probes // probes_per_mixing(problem) + state.spent + 1
+        return jnp.where(
+            state.has_failed, _NEVER, jnp.where(state.test == _PASSED, to_search, to_learn)
+        )
+
+    def phases(self, problem: Landscape) -> list[Callable[[State], State]]:
+        return [functools.partial(_learn, problem), functools.partial(self._search, problem)]
+
+    def phase(self, problem: Landscape, state: State) -> Array:
+        return (state.test == _PASSED).astype(jnp.int32)
+
+    def longest_step(self, problem: Landscape) -> int:
+        return longest_search(problem)
+
+    def essentials(self, state: Any) -> State:
+        terms = dict.fromkeys(("coefficients", "orders", "members", "links"))
+        return state._replace(model=state.model.replace(**terms))
+
+    def _search(self, problem: Landscape, state: State) -> State:
+        def restart(_: Any) -> Any:
+            start = state.ledger.best_solution ^ problem.unpack(state.reference.genome)
+            return self.search.init(state.model, state.key, None, start[None])
+
+        search = loops.when(state.is_stale, restart, state.search)
+        before, search = search.ledger, self.search.step(state.model, search)
+        best, _ = state.reference.value(problem, state.ledger.best_score)
+        is_new = state.is_stale | (search.ledger.best_score > before.best_score)
+        promises = is_new & (search.ledger.best_score > best + tolerance(problem, best))
+        return state._replace(
+            key=rng.fold(state.key, 0),
+            test=jnp.where(promises, _WITNESS, state.test),
+            search=search,
+            is_stale=jnp.bool_(False),
+            probes=state.probes + search.ledger.evaluations - before.evaluations + 1,
+        )
+
+
+def _learn(problem: Landscape, state: State) -> State:
+    key, test_key, search_key = rng.split(state.key, 3)
+    before, is_joining = state.ledger, state.position < problem.size
+    reference = loops.when(
+        state.spent == 0,
+        lambda _: Reference.at(problem, problem.pack(before.best_solution), before.best_score),
+        state.reference,
+    )
+    gene = jnp.where(is_joining, load(state.genes, state.position), -1)
+    own = bits.only(gene, problem.words)
+    flips = _flips_to_test(problem, state._replace(reference=reference), test_key) | own
+    finding, ledger = missing_term(problem, state.model, reference, flips, gene, before, search_key)
+    state = _with_finding(state._replace(ledger=ledger, key=key, reference=reference), finding)
+    spent, moves_on = ledger.evaluations - before.evaluations, is_joining & (state.test == _PASSED)
+    forgiven = _probes_earned(problem, state) - _FREE_SWEEPS * problem.size
+    has_paid = ledger.best_score > before.best_score
+    return state._replace(
+        position=state.position + moves_on,
+        joined=jnp.where(moves_on, state.joined | own, state.joined),
+        test=jnp.where(moves_on, _ALONE + (state.position + 1 == problem.size), state.test),
+        spent=state.spent + spent,
+        cost=state.cost + spent * load(_PRICES, jnp.minimum(state.longest, len(_PRICES) - 1)),
+        probes=jnp.where(is_joining | has_paid, forgiven, state.probes),
+    )
+
+
+def _flips_to_test(problem: Landscape, state: State, key: Array) -> Array:
+    """uint64 [words], among the genes that have joined. The witness is the best solution known."""
+    half, quarter = rng.half(key, state.joined), rng.half(rng.fold(key, -1), state.joined)
+    best = problem.pack(state.ledger.best_solution) ^ state.reference.genome
+    offered = problem.pack(state.search.ledger.best_solution)
+    witness = jnp.where(state.search.ledger.evaluations > 0, offered, best) & state.joined
+    return load(
+        jnp.stack([jnp.zeros_like(half), state.joined, half | quarter, half, witness]), state.test
+    )
+
+
+def _with_finding(state: State, finding: Finding) -> State:
+    is_term = finding.is_sound & (finding.error != 0) & bits.any_set(finding.flips)
+    return state._replace(
+        model=loops.when(is_term, lambda m: m.plus(finding.error, finding.flips), state.model),
+        test=jnp.where(is_term, _ALL, state.test + 1),
+        longest=jnp.maximum(state.longest, jnp.where(is_term, bits.total(finding.flips), 0)),
+        # An error with no flips at all means that the function is noisy.
+        has_failed=~finding.is_sound | ((finding.error != 0) & ~is_term),
+        is_stale=state.is_stale | is_term,
+    )
+
+
+def _probes_earned(problem: Landscape, state: State) -> Array:
+    """The search may take about as much time as the other methods do."""
+    return (state.ledger.evaluations - state.spent) * probes_per_mixing(problem)
+
+
+def _room(problem: Landscape) -> int:
+    return min(64 * problem.size + 8192, 2 ** min(problem.size, 30) + 2)

@@ -1,0 +1,1 @@
+"""The hybrid GA, DSMGA-II and MuPPetS."""

@@ -1,0 +1,1 @@
+"""Metropolis sweeps over a quadratic problem, by colour classes."""

@@ -1,0 +1,1 @@
+"""Whether two problems, functions or algorithms are the same, across processes."""

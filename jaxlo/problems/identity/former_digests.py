@@ -1,0 +1,172 @@
+"""How release 0.1 knew a user's code, so that what it stored is still recognised.
+
+It skipped much, such as the objects and modules that a function uses. Where that matters, a digest
+here is doubtful. Its hash must never change.
+"""
+
+import contextlib
+import dataclasses
+import dis
+import functools
+import inspect
+import types
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlo.problems.identity.fingerprints import digest_of, doubt_in, doubtful, trusted
+from jaxlo.problems.identity.packages import STABLE, is_jaxlos, release_of
+
+_DEEPEST = 6
+_DOUBT = "what an earlier release did not record"
+_Names = Callable[[types.CodeType], Iterable[str]]  # of the globals to look into
+_OPEN_ENDED = frozenset({"eval", "exec", "globals", "__import__", "import_module"})
+_SKIPPED = object()
+_HASHED = (
+    *(bool, int, float, str, bytes, np.generic, np.ndarray, jax.Array),
+    *(list, tuple, dict, functools.partial, types.MethodType),
+)
+
+
+def function_digest(function: Any) -> str:
+    """Of a Python function's source, and of the plain data and the helpers that it names."""
+    return _digest(function, lambda code: code.co_names)
+
+
+def class_digests(instance: Any) -> tuple[list[str], str | None]:
+    """Of each member of the user's classes, and the doubt that they and its repr leave."""
+    own = [kind for kind in type(instance).__mro__ if release_of(kind.__module__) != STABLE]
+    digests = [digest for kind in own for digest in _member_digests(kind)]
+    fields = dataclasses.fields(instance) if dataclasses.is_dataclass(instance) else ()
+    shown = {field.name for field in fields if field.repr}
+    is_whole = all(name in shown and _has_whole_repr(v) for name, v in vars(instance).items())
+    is_sound = not own or (is_whole and not any(map(doubt_in, digests)))
+    return list(map(trusted, digests)), None if is_sound else _DOUBT
+
+
+def _has_whole_repr(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_has_whole_repr, value))
+    if dataclasses.is_dataclass(value) and is_jaxlos(type(value)):
+        return _has_whole_repr(tuple(vars(value).values()))
+    return isinstance(value, bool | int | float | str | bytes | np.generic | None)
+
+
+def _member_digests(kind: type) -> Iterator[str]:
+    fields = getattr(kind, "__dataclass_fields__", ())
+    for name, member in vars(kind).items():
+        is_generated = name.startswith(("__", "_abc_")) and name != "__post_init__"
+        if not is_generated and name not in fields:
+            wrapped = (getattr(member, inner, None) for inner in ("fget", "__func__"))
+            is_cached = isinstance(member, functools.cached_property)
+            inner = member.func if is_cached else next(filter(None, wrapped), member)
+            yield _digest(inner, _globals)
+
+
+def _digest(value: Any, names: _Names) -> str:
+    parts = list(_parts(value, getattr(value, "__module__", None), _DEEPEST, names, ()))
+    hashed = [part for part in parts if part is not _SKIPPED]
+    return doubtful(digest_of(hashed), _DOUBT if len(hashed) < len(parts) else None)
+
+
+def _globals(code: types.CodeType) -> list[str]:
+    loads = (op.argval for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL")
+    return list(dict.fromkeys(loads))
+
+
+def _parts(
+    value: Any, module: str | None, depth: int, names: _Names, callers: tuple[Any, ...]
+) -> Iterable[Any]:
+    inner: Iterable[Any] = ()
+    is_whole = True
+    if isinstance(value, bool | int | float | str | bytes | np.generic | jax.Array):
+        yield value
+    elif isinstance(value, np.ndarray):
+        yield value.shape if value.dtype.hasobject else value
+        is_whole = not value.dtype.hasobject and not hasattr(value, "mask")
+    elif isinstance(value, list | tuple | dict):
+        inner = value.items() if isinstance(value, dict) else value
+    elif isinstance(value, functools.partial):
+        module = getattr(value.func, "__module__", None)
+        inner = (value.func, value.args, value.keywords)
+    elif isinstance(value, types.MethodType):
+        inner = (value.__func__, getattr(value.__self__, "__dict__", None))
+        is_whole = _is_all_of(value.__self__, value.__func__)
+    elif isinstance(value, types.FunctionType):
+        if is_whole := value.__module__ == module:
+            try:
+                yield inspect.getsource(value)
+            except (OSError, SyntaxError):
+                yield value.__code__.co_code
+                yield [c for c in value.__code__.co_consts if isinstance(c, int | float | str)]
+                is_whole = False  # the bytecode lacks the names that it uses
+            inner, callers = _named_by(value, names), (*callers, value)
+    elif depth == _DEEPEST and value is not _SKIPPED:
+        yield (name := getattr(value, "__name__", type(value).__name__))
+        inner = (type(value).__call__, getattr(value, "__dict__", None))
+        is_whole = value is None or _is_stable(value, name) or _is_all_of(value, inner[0])
+    else:
+        is_whole = value is None or isinstance(value, types.WrapperDescriptorType)
+    is_recursion = any(sum(caller is other for other in callers) > 1 for caller in callers)
+    for item in inner:
+        if depth:
+            parts = _parts(item, module, depth - 1, names, callers)
+            yield from (part for part in parts if part is not _SKIPPED or not is_recursion)
+        elif item is not None:
+            is_whole = False
+    if not is_whole and not is_recursion:  # which has been seen whole the first time
+        yield _SKIPPED
+
+
+def _is_all_of(owner: Any, method: Any) -> bool:
+    """Whether one method and the instance's attributes are all that the method can use."""
+    if not isinstance(method, types.FunctionType) or not hasattr(owner, "__dict__"):
+        return False
+    used = {name for code in _codes(method) for name in code.co_names} - set(vars(owner))
+    own = (kind for kind in type(owner).__mro__ if kind is not object)
+    return not isinstance(owner, type) and not any(used & set(vars(kind)) for kind in own)
+
+
+def _is_stable(value: Any, name: str) -> bool:
+    """Whether the name in the source says it all, or else it is only a record's layout."""
+    if isinstance(value, types.ModuleType):
+        return release_of(value.__name__) is not None
+    if isinstance(value, type) and issubclass(value, tuple) and value.__bases__ == (tuple,):
+        methods = (m for m in vars(value).values() if isinstance(m, types.FunctionType))
+        if all(method.__module__ != value.__module__ for method in methods):
+            return True
+    home = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", None)
+    return getattr(value, "__name__", None) == name and release_of(home) is not None
+
+
+def _codes(function: types.FunctionType) -> list[types.CodeType]:
+    codes = [function.__code__]
+    for code in codes:
+        codes += [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    return codes
+
+
+def _named_by(function: types.FunctionType, names: _Names) -> list[Any]:
+    found: list[Any] = [function.__defaults__, function.__kwdefaults__]
+    for code in _codes(function):
+        imports = (op.argval for op in dis.get_instructions(code) if op.opname == "IMPORT_NAME")
+        if _OPEN_ENDED.intersection(code.co_names) or not all(map(release_of, imports)):
+            found.append(_SKIPPED)
+        loaded = _globals(code)
+        # The others are attributes, which counted if a global of their name was hashed.
+        named = ((n, function.__globals__.get(n), n in loaded) for n in names(code))
+        found += [v for n, v, is_used in named if _counts(v, n, is_used, function)]
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    for name, cell in cells:
+        with contextlib.suppress(ValueError):  # a variable that is not yet assigned
+            if _counts(cell.cell_contents, name, name != "__class__", function):
+                found.append(cell.cell_contents)
+    return found
+
+
+def _counts(value: Any, name: str, is_used: bool, function: types.FunctionType) -> bool:
+    """Whether it was hashed, or should have been."""
+    is_local = isinstance(value, types.FunctionType) and value.__module__ == function.__module__
+    return is_local or isinstance(value, _HASHED) or (is_used and not _is_stable(value, name))

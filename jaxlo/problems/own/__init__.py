@@ -1,0 +1,1 @@
+"""Problems from the user's own code: functions, host functions and subclasses."""

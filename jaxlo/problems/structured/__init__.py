@@ -1,0 +1,1 @@
+"""Problems whose parts are known, so that a change is cheap to evaluate."""

@@ -1,0 +1,188 @@
+"""A polynomial of binary genes to which a compiled loop can add terms.
+
+A gene is 1 here when it differs from a reference solution. Terms hang in linked lists, one for
+each gene. A tracker holds each gene's flip delta, so a probe is one look-up.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlo.core import bits, loops
+from jaxlo.core.loops import load, store
+from jaxlo.problems.base import pytree
+from jaxlo.problems.landscape import Landscape, Tracker
+
+T = TypeVar("T")
+
+MOST_MEMBERS = 8
+# A use is 16 times a term, plus a slot of `links`. Term 0 does not exist, so use 0 ends a list.
+_SLOT_BITS = 4
+_OWN = MOST_MEMBERS  # the slot of the list that has each term once, under its lowest gene
+
+
+class Cache(NamedTuple):
+    ones: Array  # int8 [room]: how many of a term's genes are 1
+    fields: Array  # int64 [n]: what a gene adds when it goes from 0 to 1
+    score: Array  # int64 []
+
+
+@pytree
+class Polynomial(Landscape):
+    count: Any  # int32 []: of terms
+    coefficients: Any  # int64 [room]
+    orders: Any  # int8 [room]
+    members: Any  # int32 [room, MOST_MEMBERS]: rising, and then -1
+    links: Any  # int32 [room, MOST_MEMBERS + 1]: the next use of each member
+    heads: Any  # int32 [n, 2]: a gene's first use, and the first of the terms that it owns
+    linear: Any  # int64 [n]: the terms of one gene, which are in no list
+    neighbours: Any  # uint64 [n, words]
+
+    has_structure: ClassVar[bool] = True
+    has_deltas: ClassVar[bool] = True
+
+    @classmethod
+    def zero(cls, size: int, room: int) -> "Polynomial":
+        return cls(
+            alphabet=jnp.full(size, 2, jnp.int32),
+            count=jnp.int32(0),
+            coefficients=jnp.zeros(room, jnp.int64),
+            orders=jnp.zeros(room, jnp.int8),
+            members=jnp.zeros((room, MOST_MEMBERS), jnp.int32),
+            links=jnp.zeros((room, MOST_MEMBERS + 1), jnp.int32),
+            heads=jnp.zeros((size, 2), jnp.int32),
+            linear=jnp.zeros(size, jnp.int64),
+            neighbours=jnp.zeros((size, bits.word_count(size)), jnp.uint64),
+        )
+
+    def has_room_for(self, genes: Array) -> Array:
+        return (bits.total(genes) <= MOST_MEMBERS) & (self.count + 1 < len(self.orders))
+
+    def plus(self, coefficient: Array, genes: Array) -> "Polynomial":
+        """With one more product of the genes uint64 [words], or a changed one. It needs room."""
+        order, members = bits.for_each_set(
+            genes,
+            loops.spread(lambda gene, count, listed: (count + 1, store(listed, count, gene))),
+            (jnp.int32(0), jnp.full(MOST_MEMBERS, -1, jnp.int32)),
+        )
+        lowest = members[0]
+
+        def add_linear(model: Polynomial) -> Polynomial:
+            return model.replace(
+                linear=store(model.linear, lowest, load(model.linear, lowest) + coefficient)
+            )
+
+        def add_product(model: Polynomial) -> Polynomial:
+            def match(term: Array, found: Array) -> Array:
+                return jnp.where(jnp.all(load(model.members, term) == members), term, found)
+
+            term = model._for_each_use(load(model.heads, lowest, 1), match, model.count + 1)
+            model = loops.when(
+                term > model.count, lambda m: m._opened(genes, members, order), model
+            )
+            total = load(model.coefficients, term) + coefficient
+            return model.replace(coefficients=store(model.coefficients, term, total))
+
+        return loops.either(order == 1, add_linear, add_product, self)
+
+    def value(self, genome: Array) -> Array:
+        """int64 []: the score of a genome uint64 [words], in time for its genes that are 1."""
+
+        def add_term(term: Array, total: Array) -> Array:
+            order = load(self.orders, term)
+            slot = loops.while_loop(
+                lambda slot: (
+                    (slot < order) & (bits.field(genome, load(self.members, term, slot)) != 0)
+                ),
+                lambda slot: slot + 1,
+                jnp.int32(1),
+            )
+            return total + jnp.where(slot == order, load(self.coefficients, term), 0)
+
+        def add_gene(gene: Array, total: Array) -> Array:
+            return self._for_each_use(
+                load(self.heads, gene, 1), add_term, total + load(self.linear, gene)
+            )
+
+        return bits.for_each_set(genome, add_gene, jnp.int64(0))
+
+    def score(self, solution: Array) -> Array:
+        return self.value(self.pack(solution))
+
+    def track(self, solution: Array) -> Tracker:
+        zeros = Tracker(
+            jnp.zeros_like(solution), Cache(jnp.zeros_like(self.orders), self.linear, jnp.int64(0))
+        )
+        return bits.for_each_set(
+            self.pack(solution), lambda g, t: self.assign(t, g, jnp.int32(1)), zeros
+        )
+
+    def tracked_score(self, tracker: Tracker) -> Array:
+        return tracker.cache.score
+
+    def probe(self, tracker: Tracker, gene: Array, value: Array) -> Array:
+        step = value.astype(jnp.int64) - load(tracker.solution, gene)
+        return tracker.cache.score + step * load(tracker.cache.fields, gene)
+
+    def assign(self, tracker: Tracker, gene: Array, value: Array) -> Tracker:
+        old = load(tracker.solution, gene).astype(jnp.int8)
+        step = value.astype(jnp.int8) - old
+
+        def move_term(term: Array, cache: Cache) -> Cache:
+            ones, order = load(cache.ones, term), load(self.orders, term)
+            other_zeros = order - 1 - (ones - old)
+
+            def move_field(slot: Array, fields: Array) -> Array:
+                other = load(self.members, term, slot)
+                is_moved = (other != gene) & (
+                    (other_zeros == 0) | (load(tracker.solution, other) == 0)
+                )
+                change = jnp.where(is_moved, step * load(self.coefficients, term), 0)
+                return store(fields, other, load(fields, other) + change)
+
+            # A field holds a term only while all the term's other genes are 1.
+            fields = loops.for_range(
+                0, jnp.where(other_zeros < 2, order, 0), move_field, cache.fields
+            )
+            return Cache(store(cache.ones, term, ones + step), fields, cache.score)
+
+        cache = tracker.cache._replace(score=self.probe(tracker, gene, value))
+        cache = self._for_each_use(load(self.heads, gene, 0), move_term, cache)
+        return Tracker(store(tracker.solution, gene, value), cache)
+
+    def for_each_neighbour(self, gene: Array, body: Callable[[Array, T], T], carry: T) -> T:
+        return bits.for_each_set(load(self.neighbours, gene), body, carry)
+
+    def _for_each_use(self, first: Array, body: Callable[[Array, T], T], carry: T) -> T:
+        """Run `body(term, carry)` along a list."""
+
+        @loops.spread
+        def visit(use: Array, inner: T) -> tuple[Array, T]:
+            term, slot = use >> _SLOT_BITS, use & (2**_SLOT_BITS - 1)
+            return load(self.links, term, slot), body(term, inner)
+
+        _, carry = loops.while_loop(loops.spread(lambda use, _: use != 0), visit, (first, carry))
+        return carry
+
+    def _opened(self, genes: Array, members: Array, order: Array) -> "Polynomial":
+        """With a new term whose coefficient is 0."""
+        term = self.count + 1
+
+        def link(turn: Array, model: Polynomial) -> Polynomial:
+            is_own = turn == order
+            gene, slot = load(members, jnp.where(is_own, 0, turn)), jnp.where(is_own, _OWN, turn)
+            head = (gene, is_own.astype(jnp.int32))
+            return model.replace(
+                links=store(model.links, (term, slot), load(model.heads, *head)),
+                heads=store(model.heads, head, (term << _SLOT_BITS) + slot),
+                neighbours=store(model.neighbours, gene, load(model.neighbours, gene) | genes),
+            )
+
+        return loops.for_range(0, order + 1, link, self).replace(
+            count=term,
+            coefficients=store(self.coefficients, term, 0),
+            orders=store(self.orders, term, order),
+            members=store(self.members, term, members),
+        )
