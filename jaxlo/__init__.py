@@ -31,10 +31,10 @@ __all__ = [
 
 # Names are imported on first use, so that `jaxlo --help` does not wait for JAX.
 _HOMES = {
-    "Result": "engine.result",
+    "Result": "storage.result",
     "solve": "engine.solve",
     "load": "formats.load",
-    "load_result": "engine.result_file",
+    "load_result": "storage.result_file",
 }
 
 

@@ -10,17 +10,16 @@ from jaxlo.analysis.sweeps.plan import planned
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLES = [
-    pytest.param(code, id=f"{page.name}-{number}")
-    for page in PAGES
-    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-]
+EXAMPLES = {page: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
 
 
-@pytest.mark.parametrize("code", EXAMPLES)
-def test_example_runs_and_its_assertions_hold(code):
-    assert "assert" in code
-    exec(code, {})
+@pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLES[p]], ids=lambda page: page.name)
+def test_examples_run_in_order_and_their_assertions_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for code in EXAMPLES[page]:
+        assert "assert" in code
+        exec(code, names)
 
 
 def test_the_api_page_lists_each_public_name_and_no_other():

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
 from jaxlo.core.errors import InputError
 
 
@@ -14,11 +12,8 @@ def check_array(what: str, array: Any, shape: tuple[int | None, ...], whole: boo
     wanted = f"{'whole numbers of ' * whole}the shape {list(shape)}".replace("None", "any")
     try:
         chex.assert_shape(array, shape)
-        if whole and array.dtype != bool:
-            chex.assert_type(
-                array,
-                int if jnp.issubdtype(array.dtype, jnp.signedinteger) else jnp.unsignedinteger,
-            )
+        if whole and array.dtype.kind not in "bu":
+            chex.assert_type(array, int)
     except (AssertionError, AttributeError) as error:
         found = f"{array.dtype} {list(array.shape)}" if hasattr(array, "dtype") else repr(array)
         raise InputError(f"{what} must have {wanted}, not {found:.80}") from error

@@ -236,7 +236,8 @@ def from_shared_terms(shared: Array) -> Array:
 def _similarity(entropies: _Pair, joint: Array, total: Index, normalised: bool) -> Array:
     """From entropies int64, each multiplied by the number of rows."""
     shared = entropies[0] + entropies[1] - joint
-    return _ratio(shared, joint if normalised else jnp.int64(total) * BIT)
+    # XLA would turn the division by one number into a product, which rounds otherwise.
+    return _ratio(shared, joint if normalised else jnp.where(joint > 0, jnp.int64(total) * BIT, 1))
 
 
 def quotient(part: Array, whole: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxlo.engine import devices, memory, program, worker
 from tests.support import outcome
 
 PROBLEM = jaxlo.load("onemax:n=40").replace(optimum=None, ceiling=None)
-ROW = 2**16  # bytes, so that all else in a state is small beside its rows
+ROW = 2**19  # bytes, so that all else in a state is small beside its rows
 pytestmark = pytest.mark.xdist_group("memory")
 
 

@@ -53,18 +53,18 @@ def test_without_an_alarm_a_limit_holds_while_steps_vary(limit, seconds_of):
 def test_runs_get_equal_shares_also_if_they_are_put_back_or_come_later(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(Clock, "search_seconds", lambda _: now[0])
-    board = RunQueue(make_job(PROBLEM, "ils", 5, 0, None, None, 12, None))
-    board.line_up(range(4), later=1)
-    board.open(2)
-    assert [board.take().deadline for _ in range(2)] == [4, 4]
+    queue = RunQueue(make_job(PROBLEM, "ils", 5, 0, None, None, 12, None))
+    queue.line_up(range(4), later=1)
+    queue.open(2)
+    assert [queue.take().deadline for _ in range(2)] == [4, 4]
     now[0] = 1.0
-    board.put_back(1)
-    board.put_back(0)
-    board.open(2)
-    assert [board.take().deadline for _ in range(2)] == [4, 4]
+    queue.put_back(1)
+    queue.put_back(0)
+    queue.open(2)
+    assert [queue.take().deadline for _ in range(2)] == [4, 4]
     now[0] = 4.0
-    assert [board.take().deadline for _ in range(2)] == [8, 8]
+    assert [queue.take().deadline for _ in range(2)] == [8, 8]
     now[0] = 8.0
-    board.line_up([4], later=0)
-    board.open(2)
-    assert board.take().deadline == 12
+    queue.line_up([4], later=0)
+    queue.open(2)
+    assert queue.take().deadline == 12

@@ -7,6 +7,7 @@ import pytest
 
 import jaxlo
 from jaxlo import InputError, job
+from jaxlo.engine import worker
 from jaxlo.engine.run_queue import RunQueue
 from tests.support import outcome
 
@@ -104,9 +105,9 @@ def test_the_most_extreme_penalty_is_an_ordinary_value(direction, penalty):
 
 
 def test_nothing_is_searched_while_the_clock_stands_still():
-    board, order = RunQueue(job.make_job(TRAP, "ils", 1, 0, 9, None, None, None)), []
-    searcher = threading.Thread(target=lambda: (board.wait_for_clock(), order.append("search")))
-    with board.compiling():
+    queue, order = RunQueue(job.make_job(TRAP, "ils", 1, 0, 9, None, None, None)), []
+    searcher = threading.Thread(target=lambda: (queue.clock.wait(), order.append("search")))
+    with queue.clock.compiling():
         searcher.start()
         searcher.join(0.1)
         order.append("compiled")
@@ -119,3 +120,25 @@ def test_a_target_beyond_the_optimum_is_pointed_out(caplog):
     assert not caplog.records
     jaxlo.solve(TRAP, "ils", target=400, max_evaluations=9)
     assert "beyond the optimum of trap:n=40" in caplog.text
+
+
+def test_short_runs_share_a_call_and_stay_the_same(monkeypatch):
+    problem, calls, call = jaxlo.load("trap:n=10"), [], worker.Worker._call
+    options = {"runs": 200, "max_evaluations": 300, "record_solutions": True}
+    monkeypatch.setattr(worker.Worker, "_call", lambda *a: calls.append(a) or call(*a))
+    monkeypatch.setattr(worker, "_ROW_SECONDS", 1e9)
+    together, count = jaxlo.solve(problem, "ils", **options), len(calls)
+    monkeypatch.setattr(worker, "_ROW_SECONDS", 0)
+    alone = jaxlo.solve(problem, "ils", **options)
+    assert count < 50 and len(calls) - count >= 200 and outcome(together) == outcome(alone)
+    for first, second in zip(together.history, alone.history, strict=True):
+        np.testing.assert_array_equal(first.solutions, second.solutions)
+
+
+def test_auto_compiles_only_the_methods_that_a_run_reaches(monkeypatch):
+    phases, compiled = set(), worker.compiled
+    monkeypatch.setattr(
+        worker, "compiled", lambda own, d: phases.add(own.phase) or compiled(own, d)
+    )
+    problem = jaxlo.problems.from_function(lambda x: x.sum(), 30, optimum=30)
+    assert jaxlo.solve(problem, runs=3).evaluations.max() <= 31 and phases == {0}
