@@ -26,7 +26,7 @@ _T4 = {
     "gomea-ims": Worth(700, 2),
     "cgomea-p3": Worth(430, 2),
     "ils": Worth(10_000, 0.4),
-    "anneal-seats": Worth(2100, 2),
+    "anneal-lanes": Worth(2100, 2),
 }
 
 

@@ -1,5 +1,7 @@
 """DSMGA-II and the original P3."""
 
+from jaxlo.core import rng
+from jaxlo.population.individuals import Individual
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +27,7 @@ def test_mixing_matches_a_plain_version(x64):
     append = jax.jit(Members.append)
     for x, score in zip(population, problem.scores(population), strict=True):
         members = append(
-            members, pool, jaxlo.operators.cohort.Individual(problem.pack(x), score, pool)
+            members, pool, Individual(problem.pack(x), score, pool)
         )
 
     @jax.jit
@@ -46,9 +48,9 @@ def test_mixing_matches_a_plain_version(x64):
 
     taken = 0
     for turn in range(150):
-        key, member = jaxlo.rng.fold(jnp.uint64(0), turn), turn % size
+        key, member = rng.fold(jnp.uint64(0), turn), turn % size
         members, offer, evaluations = mix(problem, members, jnp.int32(member), key)
-        first, x, count = int(jaxlo.rng.below(jaxlo.rng.fold(key, 0), 16)), population[member], 0
+        first, x, count = int(rng.below(rng.fold(key, 0), 16)), population[member], 0
         mask = supplied_mask(np.where(x[:, None] == x[None, :], equal, unequal), x, first)
         for length in range(1, min(len(mask), len(supplied_mask(equal + unequal, x, first))) + 1):
             trial = x.copy()
@@ -87,7 +89,7 @@ def test_settled_climbing_retries_a_gene_only_after_an_improvement(lanes, x64):
     for x in starts:
         tried, turn, deltas = set(), 0, problem.flip_deltas(x)
         while len(tried) < 40:
-            for gene in jaxlo.rng.permutation(jaxlo.rng.fold(key, turn), 40).tolist():
+            for gene in rng.permutation(rng.fold(key, turn), 40).tolist():
                 count += gene not in tried
                 if gene not in tried and deltas[gene] > 0:
                     x[gene], tried = 1 - x[gene], set()

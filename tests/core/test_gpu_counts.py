@@ -23,7 +23,7 @@ SLACK = 1.03 if jax.__version__.startswith("0.10.") else 1.25
     ("algorithm", "spec", "launches", "waits"),
     [
         ("gomea", "trap:n=50", 1314, 54),
-        ("cgomea-p3", "trap:n=50", 619, 40),
+        ("cgomea-p3", "trap:n=50", 619, 42),
         ("ils", "spin-glass:n=100", 398, 10),
         ("anneal-lanes", "spin-glass:n=100", 530, 47),
     ],

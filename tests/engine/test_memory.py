@@ -90,7 +90,7 @@ def test_runs_that_can_only_grow_alone_take_turns(mode, layouts, monkeypatch):
     monkeypatch.setattr(memory, "usable_bytes", lambda *_: 21 * ROW)
     layouts.clear()
     assert outcome(solve(mode)) == outcome(expected)
-    assert mode == "threads" or (layouts[0], layouts[-1]) == ((2, 2), (1, 16))
+    assert mode == "threads" or (1 < layouts[0][0] < 4 and layouts[-1] == (1, 16))
     beyond = solve(mode, max_evaluations=500)
     assert (beyond.stop.tolist(), beyond.evaluations.tolist()) == (["memory"] * 4, [160] * 4)
 

@@ -141,8 +141,8 @@ def test_each_member_enters_two_duels():
     pools = pool_of(EVERY[:size], np.arange(size))
 
     def winners(key):
-        pages = [selection.tournament_winners(pools, 1, jnp.int32(page), key) for page in (0, 1)]
-        return PROBLEM.unpack(jnp.concatenate(pages)[:size]) @ (2 ** jnp.arange(8)[::-1])
+        pages = map(selection.Population(PROBLEM, pools, 1, True, key).block, (0, 1))
+        return jnp.concatenate(list(pages))[:size] @ (2 ** jnp.arange(8)[::-1])
 
     wins = np.array(
         [

@@ -41,6 +41,7 @@ def class_digests(instance: Any) -> tuple[list[str], str | None]:
     digests = [digest for kind in own for digest in _member_digests(kind)]
     fields = dataclasses.fields(instance) if dataclasses.is_dataclass(instance) else ()
     shown = {field.name for field in fields if field.repr}
+    shown |= {f.name for f in fields if "is_added" in f.metadata and not getattr(instance, f.name)}
     is_whole = all(name in shown and _has_whole_repr(v) for name, v in vars(instance).items())
     is_sound = not own or (is_whole and not any(map(doubt_in, digests)))
     return list(map(trusted, digests)), None if is_sound else _DOUBT
