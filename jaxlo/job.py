@@ -17,6 +17,8 @@ from jaxlo.core import rng
 from jaxlo.core.errors import InputError, check_choice, is_number, whole_number
 from jaxlo.operators.gradient import gradient_start
 from jaxlo.problems.base import Problem
+from jaxlo.problems.constraints.constrained import functions_of
+from jaxlo.problems.constraints.guides import with_guides
 from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.own.function import Function
 from jaxlo.problems.own.host import HostFunction
@@ -54,9 +56,8 @@ class Job:
     def calling_functions(self) -> Iterator[None]:
         """What the user's functions change meanwhile is no change of their identity."""
         with contextlib.ExitStack() as stack:
-            for watched in {
-                p.watched for p in self.problems if isinstance(p, Function | HostFunction)
-            }:
+            parts = (part for problem in self.problems for part in functions_of(problem))
+            for watched in {p.watched for p in parts if isinstance(p, Function | HostFunction)}:
                 stack.enter_context(watched.calling() if watched else contextlib.nullcontext())
             yield
 
@@ -84,8 +85,8 @@ def make_job(
     time_limit: float | None,
     initial: ArrayLike | None,
 ) -> Job:
-    problems, roomy = _checked_problems(problem)
     algorithm = _checked_algorithm(algorithm)
+    problems, roomy = _checked_problems(problem, algorithm)
     runs = len(problems) if runs is None else whole_number("runs", runs, 1, _MOST_RUNS)
     if len(problems) not in (1, runs):
         raise InputError(f"a list of {len(problems)} instances makes as many runs, not {runs}")
@@ -150,7 +151,9 @@ def _checked_algorithm(given: str | Algorithm) -> Buffered:
     return cast(Buffered, algorithm)  # any algorithm has its defaults
 
 
-def _checked_problems(given: Any) -> tuple[tuple[Landscape, ...], tuple[Landscape, ...]]:
+def _checked_problems(
+    given: Any, algorithm: Buffered
+) -> tuple[tuple[Landscape, ...], tuple[Landscape, ...]]:
     """The instances, and the same in the shapes of their program."""
     problems = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not problems:
@@ -163,7 +166,9 @@ def _checked_problems(given: Any) -> tuple[tuple[Landscape, ...], tuple[Landscap
             )
     distinct = {id(problem): problem for problem in problems}
     prepared = {place: problem.prepared() for place, problem in distinct.items()}
-    roomy = dict(zip(prepared, padded(list(prepared.values())), strict=True))
+    forms = list(prepared.values())
+    forms = with_guides(forms) if algorithm.takes_guides() else forms
+    roomy = dict(zip(prepared, padded(forms), strict=True))
     for number, problem in enumerate(problems):
         if signature(roomy[id(problem)]) != signature(roomy[id(problems[0])]):
             raise InputError(

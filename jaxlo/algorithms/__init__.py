@@ -13,6 +13,7 @@ from jaxlo.algorithms.local.ils import ILS
 from jaxlo.algorithms.local.ils_sll import ILSSLL
 from jaxlo.algorithms.local.ils_vig import ILSVIG
 from jaxlo.algorithms.local.lane_anneal import LaneAnneal
+from jaxlo.algorithms.local.weighting import Weighting
 from jaxlo.algorithms.presets import preset
 
 __all__ = [
@@ -29,5 +30,6 @@ __all__ = [
     "LaneAnneal",
     "MuPPetS",
     "ParallelGOMEA",
+    "Weighting",
     "preset",
 ]

@@ -92,6 +92,10 @@ class Buffered(Algorithm):
         """The memory that a step needs beside the state."""
         return 0
 
+    def takes_guides(self) -> bool:
+        """Whether to look for the constraints that a problem's clauses or penalty terms imply."""
+        return False
+
     def unsized(self) -> tuple["Buffered", int]:
         """The settings to compile, and the population size that `sized` then gives their state.
 

@@ -16,6 +16,7 @@ from jaxlo.algorithms.local.ils import ILS
 from jaxlo.algorithms.local.ils_sll import ILSSLL
 from jaxlo.algorithms.local.ils_vig import ILSVIG
 from jaxlo.algorithms.local.lane_anneal import LaneAnneal
+from jaxlo.algorithms.local.weighting import Weighting
 from jaxlo.core.errors import InputError, check_choice
 
 AUTO = "auto"
@@ -56,6 +57,7 @@ PRESETS: dict[str, tuple[Algorithm, str]] = {
     "ils-vig": (ILSVIG(), "ILS that perturbs a gene and its neighbours"),
     "anneal": (Anneal(), "simulated annealing with a schedule of its own"),
     "anneal-lanes": (LaneAnneal(), "annealing in 16 lanes, for MAXCUT, QUBO and Ising"),
+    "weighting": (Weighting(), "tabu search with adaptive weights, for constraints and clauses"),
 }
 
 

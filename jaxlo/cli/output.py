@@ -13,6 +13,7 @@ from jaxlo.algorithms.presets import PRESETS
 from jaxlo.formats.load import READERS
 from jaxlo.formats.specs import GENERATORS, usage
 from jaxlo.problems.base import Problem
+from jaxlo.problems.constraints.report import in_brief
 from jaxlo.storage.about import problem_fields
 from jaxlo.storage.result import Result
 from jaxlo.storage.result_file import plain_label
@@ -54,6 +55,8 @@ def result_json(problem: Problem, algorithm: str, result: Result) -> str:
         }
         for run in range(len(result.stop))
     ]
+    for entry, broken in zip(runs, result.broken, strict=True):
+        entry |= {"broken": broken} if broken else {}
     for entry, routes in zip(runs, result.routes or (), strict=False):
         entry["routes"] = routes
     for run, entry in enumerate(runs * bool(result.statistics)):
@@ -93,6 +96,7 @@ def result_summary(problem: Problem, algorithm: str, result: Result) -> str:
         "problem": f"{problem.name}: {problem.size} genes, {problem.direction}imise{optimum}",
         "algorithm": f"{algorithm}, mode {result.mode}",
         "best value": value,
+        **({"broken": in_brief(result.broken[best])} if result.broken[best] else {}),
         "solution": _genes(problem, result.best_solution[best]),
         "evaluations": f"{spent}, the best after {to_best}" + (" (medians)" if runs > 1 else ""),
         "stopped by": stops,

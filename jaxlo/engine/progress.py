@@ -5,6 +5,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 from jaxlo.engine.run_queue import RunQueue
 from jaxlo.storage.record import Record
 
@@ -54,8 +56,9 @@ def _status(queue: RunQueue) -> str:
     finished = sum(bool(record.stop) for record in scored)
     status = f"{finished}/{queue.job.runs} runs, {sum(r.evaluations for r in scored):,} evaluations"
     if scored and len(queue.job.problems) == 1:
-        best = queue.job.problems[0].units.value(max(record.best_score for record in scored))
-        status += f", best {best.item():.10g}"
+        units, best = queue.job.problems[0].units, max(record.best_score for record in scored)
+        is_feasible = not units.has_constraints or units.is_feasible(np.int64(best))
+        status += f", best {units.value(best).item():.10g}" if is_feasible else ", none feasible"
     return status
 
 

@@ -24,6 +24,7 @@ from jaxlo.engine.staffing import Staffing
 from jaxlo.engine.worker import Worker
 from jaxlo.job import Job, make_job
 from jaxlo.problems.base import Problem
+from jaxlo.problems.constraints.report import in_brief
 from jaxlo.storage.about import describe
 from jaxlo.storage.folder import Folder, claimed
 from jaxlo.storage.record import Record
@@ -164,6 +165,8 @@ def _conclude(queue: RunQueue, mode: str, folder: Folder | None) -> Result:
             "feasible; a penalty that grows with the violation gives the search a direction"
         )
         warnings.warn(message, RuntimeWarning, stacklevel=4)
+    if broken := result.broken[result.best_run]:
+        _log.warning("No feasible solution was found. In the best one, %s.", in_brief(broken))
     return result
 
 

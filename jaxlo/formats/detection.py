@@ -13,6 +13,8 @@ from jaxlo.formats import (
     libraries,
     matrices,
     nk,
+    opb,
+    orlibrary,
     qubos,
     routing,
     sndlib,
@@ -51,6 +53,10 @@ FORMATS = {
     "pisinger": Format(libraries.read_pisinger, libraries.claim_pisinger),
     "routing": Format(routing.read_routing, routing.claim_routing),
     "sndlib": Format(sndlib.read_sndlib),
+    "opb": Format(opb.read_opb, opb.claim_opb, ".opb"),
+    "mknap": Format(orlibrary.read_mknap, orlibrary.claim_mknap),
+    "scp": Format(orlibrary.read_scp, orlibrary.claim_scp),
+    "gap": Format(orlibrary.read_gap, orlibrary.claim_gap),
 }
 
 _GRAPHS = ("maxcut", "edges", "edges-summed", "edges-once")

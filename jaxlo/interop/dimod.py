@@ -11,11 +11,12 @@ from jaxlo.algorithms.base import Algorithm
 from jaxlo.algorithms.presets import AUTO, PRESETS
 from jaxlo.core.errors import whole_number
 from jaxlo.engine.solve import solve
+from jaxlo.interop.quadratic_models import Encoding, problem_of
 from jaxlo.problems.structured.pairwise import ising, qubo
 
 __all__ = ["Sampler"]
 
-_DEFAULT_SWEEPS = 10_000
+_DEFAULT_SWEEPS, _FEWEST_SWEPT = 10_000, 100
 
 
 class Sampler(dimod.Sampler, dimod.Initialized):
@@ -89,3 +90,44 @@ class Sampler(dimod.Sampler, dimod.Initialized):
             info={"seed": seed, "search_seconds": result.search_seconds},
             evaluations=result.evaluations,
         )
+
+    def sample_cqm(
+        self,
+        cqm: Any,
+        *,
+        num_reads: int = 1,
+        algorithm: str | Algorithm = AUTO,
+        seed: int | None = None,
+        max_evaluations: int | None = None,
+        time_limit: float | None = None,
+        target: float | None = None,
+        **others: Any,
+    ) -> dimod.SampleSet:
+        """For a `ConstrainedQuadraticModel` of binary, spin and small integer variables.
+
+        The samples have dimod's fields `is_feasible` and `is_satisfied`. The limits are `sample`'s.
+        """
+        self.remove_unknown_kwargs(**others)
+        seed = secrets.randbits(63) if seed is None else whole_number("seed", seed, 0, 2**128)
+        encoding, reads = Encoding.of(cqm), whole_number("num_reads", num_reads, 1)
+        genes = np.zeros((reads, len(encoding.genes)), np.int64)
+        spent, seconds = np.zeros(reads, np.int64), 0.0
+        if (encoding.alphabet > 1).any():
+            problem, offset = problem_of(cqm, encoding)
+            if max_evaluations is None and time_limit is None:
+                max_evaluations = _DEFAULT_SWEEPS * max(problem.size, _FEWEST_SWEPT)
+            result = solve(
+                problem,
+                algorithm,
+                runs=reads,
+                seed=seed,
+                max_evaluations=max_evaluations,
+                time_limit=time_limit,
+                target=None if target is None else target - offset,
+                progress=False,
+            )
+            genes, spent, seconds = result.best_solution, result.evaluations, result.search_seconds
+        values = encoding.lowest + encoding.steps * genes, list(encoding.genes)
+        samples = dimod.SampleSet.from_samples_cqm(values, cqm, evaluations=spent)
+        samples.info.update(seed=seed, search_seconds=seconds)
+        return samples

@@ -83,6 +83,13 @@ def partition_crossover(problem: Landscape, first: Tracker, second: Array) -> tu
     return loops.for_range(0, parts.count, decide, first), parts.count
 
 
+def crossed_with_best(problem: Landscape, tracker: Tracker, ledger: Ledger) -> Ledger:
+    """Count and keep the child of a solution and the ledger's best."""
+    child, _ = partition_crossover(problem, tracker, ledger.best_solution)
+    score = problem.tracked_score(child)
+    return ledger.count(score, child.solution).keep(child.solution, score)
+
+
 def _crossed_at_once(problem: Landscape, first: Array, second: Array) -> tuple[Tracker, Array]:
     differs = first != second
     labels = component_labels(problem.scopes(), differs)

@@ -4,6 +4,7 @@ from jaxlo.problems.base import Deltas, Graph, Problem
 from jaxlo.problems.benchmarks.leading_blocks import leading_blocks
 from jaxlo.problems.own.function import from_function
 from jaxlo.problems.structured.knapsack import knapsack
+from jaxlo.problems.structured.linear import linear
 from jaxlo.problems.structured.pairwise import ising, maxcut, qubo
 from jaxlo.problems.structured.tables import from_clauses, from_tables
 
@@ -17,6 +18,7 @@ __all__ = [
     "ising",
     "knapsack",
     "leading_blocks",
+    "linear",
     "maxcut",
     "qubo",
 ]

@@ -188,7 +188,7 @@ class Problem(ABC):
         NaN and the worst infinity are none.
         """
         ready = self._ready()
-        if ready.units.value_bits is None and ready.units.scale is not None:
+        if not ready.units.has_constraints and ready.units.scale is not None:
             return True
         return bool(ready.units.is_feasible(ready.scores(solution)))
 

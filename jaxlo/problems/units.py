@@ -21,7 +21,9 @@ UNREACHABLE = np.iinfo(np.int64).max
 # The sum of all weights stays below this, which leaves room for a quadratic form's factors.
 _LARGEST_TOTAL = 2**57
 _MAGNITUDE_BITS = np.int64(2**63 - 1)
-_WORST_INFINITY = int(np.float64(-np.inf).view(np.int64) ^ _MAGNITUDE_BITS)
+WORST_INFINITY = int(np.float64(-np.inf).view(np.int64) ^ _MAGNITUDE_BITS)
+# Floats leave 2^52 scores free below that. They hold a violation, as a float without its last bits.
+_DROPPED_BITS = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Units:
     scale: float | None = 1
     # If given, only the low bits of ±score are the value; the others say how infeasible it is.
     value_bits: int | None = None
+    has_violations: bool = False  # whether an infeasible score is a `violation_score`
 
     def __post_init__(self) -> None:
         check_choice("direction", self.direction, ("max", "min"))
@@ -40,9 +43,15 @@ class Units:
     def sign(self) -> int:
         return 1 if self.direction == "max" else -1
 
+    @property
+    def has_constraints(self) -> bool:
+        return self.has_violations or self.value_bits is not None
+
     def value(self, scores: ArrayLike) -> np.ndarray:
-        """int64 for an integer objective, else float64."""
+        """int64 for an integer objective, else float64. A violation's score holds none: NaN."""
         scores = np.asarray(scores, np.int64)
+        if self.has_violations and self.scale is not None and (scores < WORST_INFINITY).any():
+            return np.where(scores < WORST_INFINITY, np.nan, self.sign * scores / self.scale)
         if self.scale is None:
             floats = np.where(scores < 0, scores ^ _MAGNITUDE_BITS, scores).view(np.float64)
             return np.asarray(self.sign * np.where(np.isnan(floats), np.nan, floats) + 0.0)
@@ -59,14 +68,14 @@ class Units:
     def is_feasible(self, scores: Any) -> np.ndarray:
         """bool, from int64 of any shape. NaN and the worst infinity are no values of a solution."""
         if self.value_bits is None:
-            return scores > (UNSCORED if self.scale is not None else _WORST_INFINITY)
+            return scores > (UNSCORED if self.scale and not self.has_violations else WORST_INFINITY)
         return (self.sign * scores) >> self.value_bits == 0
 
     def threshold(self, target: float) -> int:
         """The lowest score that is feasible and at least as good as `target`."""
-        low, high = NAN_SCORE + 1, int(UNREACHABLE)
+        low, high = WORST_INFINITY + 1 if self.has_violations else NAN_SCORE + 1, int(UNREACHABLE)
         if self.scale is None:
-            low, high = _WORST_INFINITY, int(np.float64(np.inf).view(np.int64))
+            low, high = WORST_INFINITY, int(np.float64(np.inf).view(np.int64))
         if self.value_bits is not None:
             low, high = (0, 2**self.value_bits) if self.sign > 0 else (1 - 2**self.value_bits, 1)
         while low < high:
@@ -95,6 +104,17 @@ def float_of(score: Array) -> Array:
     """float64 []: the inverse of `float_score`, but NaN becomes minus infinity."""
     raw = jnp.where(score < 0, score ^ _MAGNITUDE_BITS, score)
     return jnp.where(score == NAN_SCORE, -jnp.inf, lax.bitcast_convert_type(raw, jnp.float64))
+
+
+def violation_score(violation: Any) -> Any:
+    """int64, from positive float64 of any shape: below every value's score, and above NaN's."""
+    return WORST_INFINITY - 1 - (violation.view(np.int64) >> _DROPPED_BITS)
+
+
+def violation_of(score: Array) -> Array:
+    """float64 []: the inverse, but at most 1e30."""
+    code = jnp.clip(WORST_INFINITY - 1 - score, 0, np.float64(1e30).view(np.int64) >> _DROPPED_BITS)
+    return (code << _DROPPED_BITS).view(np.float64)
 
 
 def check_unmasked(name: str, values: Any) -> None:

@@ -15,6 +15,7 @@ from typing import Any
 from jaxlo.core.errors import FileError, InputError
 from jaxlo.job import Job
 from jaxlo.ledger import Stop
+from jaxlo.problems.constraints.constrained import functions_of
 from jaxlo.problems.identity.fingerprints import doubt_in, trusted
 from jaxlo.problems.identity.packages import is_jaxlos
 from jaxlo.problems.own.function import Function
@@ -192,7 +193,10 @@ class Folder:
 
     def _check_problems(self, before: dict[str, Any]) -> None:
         first, old, new = self.job.problems[0], before["problems"], self.about["problems"]
-        is_function = isinstance(first, Function | HostFunction) or not is_jaxlos(type(first))
+        is_function = any(
+            isinstance(part, Function | HostFunction) or not is_jaxlos(type(part))
+            for part in functions_of(first)
+        )
         name, keys = old[0]["name"], ("size", "direction", "optimum")
         refusal = f"{self.path} holds work on another problem, {name}, or on another version of it"
         if [[p[key] for key in keys] for p in old] != [[p[key] for key in keys] for p in new]:

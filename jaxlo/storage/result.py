@@ -10,7 +10,10 @@ import numpy as np
 
 from jaxlo.algorithms.base import Algorithm
 from jaxlo.job import Job
+from jaxlo.problems.constraints.report import broken_constraints
+from jaxlo.problems.own.host import HostFunction
 from jaxlo.problems.structured.routing import Routing
+from jaxlo.problems.units import NAN_SCORE, WORST_INFINITY
 from jaxlo.storage.csv_files import write_csv
 from jaxlo.storage.record import Record
 
@@ -20,7 +23,8 @@ class History:
     """Every improvement of one run's best solution, from its first evaluation on."""
 
     evaluations: np.ndarray  # int64 [improvements]: the evaluation that made it, counted from 1
-    values: np.ndarray  # [improvements]
+    # [improvements]. Under `constraints=`, NaN for an infeasible solution that was not kept.
+    values: np.ndarray
     solutions: np.ndarray | None  # uint8 [improvements, n], if they were recorded
     # bool [improvements], on a problem that ranks infeasible solutions below all others
     feasible: np.ndarray | None = None
@@ -51,6 +55,8 @@ class Result:
     labels: tuple[Sequence[Hashable], ...] = dataclasses.field(default=(), repr=False)
     # The problems with their fingerprints, the algorithm's settings, the seed, limits and versions.
     about: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
+    # For each run, the constraints that its solution breaks, in words.
+    broken: tuple[tuple[str, ...], ...] = ()
 
     def labelled(self, run: int | None = None) -> dict[Hashable, int]:
         """A run's best solution by the genes' labels; by default the best run's."""
@@ -80,14 +86,8 @@ class Result:
 def collect(
     job: Job, records: list[Record], mode: str, about: dict[str, Any], **seconds: float
 ) -> Result:
-    histories = []
-    for record in records:
-        evaluations, scores = np.concatenate(record.history).T
-        recorded = np.concatenate(record.solutions) if job.record_solutions else None
-        units = job.problem(record.run).units
-        flags = None if units.value_bits is None else units.is_feasible(scores)
-        histories.append(History(evaluations, units.value(scores), recorded, flags))
-    values = np.array([history.values[-1] for history in histories])
+    histories = [_history(job, record) for record in records]
+    values = np.array([_best_value(job, *pair) for pair in zip(records, histories, strict=True)])
     solutions = np.array([record.best_solution for record in records], np.uint8)
     pairs = ((job.problem(record.run), record) for record in records)
     feasible = np.array([p.admits(r.best_solution, r.best_score) for p, r in pairs])
@@ -114,7 +114,36 @@ def collect(
         },
         labels=tuple(problem.labels or range(problem.size) for problem in job.problems),
         about=about,
+        broken=tuple(
+            () if is_feasible else broken_constraints(job.problem(run), solutions[run])
+            for run, is_feasible in enumerate(feasible)
+        ),
     )
+
+
+def _history(job: Job, record: Record) -> History:
+    evaluations, scores = np.concatenate(record.history).T
+    recorded = np.concatenate(record.solutions) if job.record_solutions else None
+    problem = job.problem(record.run)
+    values = problem.units.value(scores)
+    flags = problem.units.is_feasible(scores) if problem.units.has_constraints else None
+    if problem.units.has_violations and recorded is not None and not job.is_hosted:
+        values = np.where(problem.units.is_feasible(scores), values, problem.evaluate(recorded))
+    return History(evaluations, values, recorded, flags)
+
+
+def _best_value(job: Job, record: Record, history: History) -> Any:
+    """The score of an infeasible solution may not hold its value. That then enters the history."""
+    problem = job.problem(record.run)
+    if not problem.units.has_violations or not NAN_SCORE < record.best_score < WORST_INFINITY:
+        return problem.units.value(record.best_score)
+    assert record.best_solution is not None
+    if isinstance(problem, HostFunction):
+        value = problem.caller.value_aside(record.best_solution)
+    else:
+        value = problem.evaluate(record.best_solution)
+    history.values[-1] = value
+    return value
 
 
 def best_of(merits: np.ndarray, feasible: np.ndarray) -> int:

@@ -42,6 +42,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         statistics={name: arrays[f"statistics.{name}"] for name in header["statistics"]},
         labels=tuple(map(_labels_from, header["labels"])),
         about=header["about"],
+        broken=tuple(map(tuple, header.get("broken") or [()] * len(histories))),
     )
 
 
@@ -54,7 +55,7 @@ def write_start(path: Path, about: dict[str, Any]) -> None:
 def write_result(path: Path, result: Result, records: Sequence[Record] = ()) -> None:
     """With the records it can be resumed, and the file that it replaces is kept."""
     header = {"format": FORMAT, "version": VERSION, "about": result.about}
-    header |= {name: getattr(result, name) for name in (*_SCALARS, "routes")}
+    header |= {name: getattr(result, name) for name in (*_SCALARS, "routes", "broken")}
     header |= {
         "statistics": list(result.statistics),
         "labels": list(map(_plain_labels, result.labels)),

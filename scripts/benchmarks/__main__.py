@@ -10,6 +10,7 @@ import jax
 from benchmarks import (
     against_peers,
     black_boxes,
+    constraints,
     crossovers,
     files,
     originals,
@@ -40,6 +41,9 @@ PARTS = {
     "annealer-parts": structures.annealer_parts,
     "minute": structures.minute,
     "gradient": structures.gradient,
+    "maxsat": constraints.maxsat,
+    "linear": constraints.linear,
+    "penalties": constraints.penalties,
     "gpu-model": gpu_model,
     "batched": own_costs.batched,
     "growth": own_costs.growth,
@@ -85,6 +89,13 @@ def main() -> None:
         "--peer-times",
         type=Path,
         help="a JSON file that keeps the peers' times, for a second JAX in the same sitting",
+    )
+    parser.add_argument("--nuwls", type=Path, help="the NuWLS program, for maxsat")
+    parser.add_argument(
+        "--files", type=Path, nargs="+", default=[], help="more instances, for maxsat or linear"
+    )
+    parser.add_argument(
+        "--seconds", type=float, default=10, help="for each side in maxsat, linear and penalties"
     )
     modes = ["threads", "batched"]
     parser.add_argument("--modes", nargs="+", choices=modes, default=modes, help="for time-limits")

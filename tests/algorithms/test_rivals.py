@@ -1,7 +1,5 @@
 """DSMGA-II and the original P3."""
 
-from jaxlo.core import rng
-from jaxlo.population.individuals import Individual
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +7,12 @@ import pytest
 
 import jaxlo
 from jaxlo.algorithms import DSMGA2, P3
+from jaxlo.core import rng
 from jaxlo.ledger import Ledger
 from jaxlo.linkage.two_edge import Links
 from jaxlo.operators import Climb, Individuals, climb_further
 from jaxlo.operators.restricted import Members, back_mixing, restricted_mixing
+from jaxlo.population.individuals import Individual
 from jaxlo.population.pools import Pools
 from tests.support import outcome, random_solutions
 
@@ -26,9 +26,7 @@ def test_mixing_matches_a_plain_version(x64):
     members, pool = Members(Pools.empty(1, 4, 1), jnp.zeros(256, jnp.uint64)), jnp.int32(0)
     append = jax.jit(Members.append)
     for x, score in zip(population, problem.scores(population), strict=True):
-        members = append(
-            members, pool, Individual(problem.pack(x), score, pool)
-        )
+        members = append(members, pool, Individual(problem.pack(x), score, pool))
 
     @jax.jit
     def mix(problem, members, member, key):

@@ -17,9 +17,11 @@ from jaxlo.algorithms.local.ils import ILS
 from jaxlo.algorithms.local.ils_cluster import ClusterSearch
 from jaxlo.algorithms.local.lane_anneal import LaneAnneal
 from jaxlo.algorithms.local.mutation import MutationSearch
+from jaxlo.algorithms.local.weighting import Weighting
 from jaxlo.ledger import Ledger
 from jaxlo.operators.start import given_starts
 from jaxlo.population import pyramid
+from jaxlo.problems.constraints.guides import has_guide
 from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.structured.knapsack import Knapsack
 from jaxlo.problems.structured.quadratic import Quadratic
@@ -33,11 +35,16 @@ _LOCAL_SEARCHES = (Member(Anneal(recombine=True)), Member(ClusterSearch()))
 _BLOCK_PRICE, _MUTATION_PRICE = 4, 32
 _FIRST_MUTATIONS = 1024  # no model pays off sooner, and an easy problem then needs none compiled
 _CLUSTER_PRICE = 2048  # in tries by the lanes: about a twentieth of the time
+_POLISHING_PRICE, _FIRST_LOOKS = 16, 2**17
 _FIRST_CLUSTER_SWEEPS = 8  # so that a small budget gives a good solution too
 
 
 def portfolio_for(problem: Landscape) -> Portfolio:
     is_small = problem.size <= _MOST_MIXED_GENES
+    if has_guide(problem):
+        return Portfolio(
+            (Member(Weighting()), Member(ClusterSearch(), _POLISHING_PRICE, _FIRST_LOOKS))
+        )
     if isinstance(problem, Quadratic):
         wait = _FIRST_CLUSTER_SWEEPS * problem.size
         return Portfolio((Member(ClusterSearch(), _CLUSTER_PRICE), Member(LaneAnneal(), 1, wait)))
@@ -73,6 +80,9 @@ class Auto(Phased):
             starts = given_starts(problem, initial), problem.greedy_packing()[None]
             initial = jnp.concatenate(starts)
         return portfolio_for(problem).init(problem, key, ledger, initial, capacity)
+
+    def takes_guides(self) -> bool:
+        return True
 
     def phases(self, problem: Landscape) -> list[Callable[[State], State]]:
         return portfolio_for(problem).phases(problem)

@@ -17,7 +17,7 @@ from jaxlo.core import loops, rng
 from jaxlo.core.errors import InputError
 from jaxlo.core.loops import load
 from jaxlo.ledger import Ledger
-from jaxlo.operators.partition import partition_crossover
+from jaxlo.operators.partition import crossed_with_best
 from jaxlo.operators.start import first_evaluations
 from jaxlo.operators.walk import random_other_value
 from jaxlo.problems.landscape import Landscape, Tracker
@@ -101,7 +101,9 @@ class Anneal(Buffered):
         ledger = state.ledger.keep_if_best(state.tracker.solution, state.score)
         if self.recombine:
             ledger = loops.when(
-                cooled & ledger.running, lambda old: _crossed(problem, state.tracker, old), ledger
+                cooled & ledger.running,
+                lambda old: crossed_with_best(problem, state.tracker, old),
+                ledger,
             )
         longer = state.length + (state.length // 4 if self.recombine else state.length)
         return state._replace(
@@ -114,12 +116,6 @@ class Anneal(Buffered):
 
     def longest_step(self, problem: Landscape) -> int:
         return _TRIES_PER_STEP + 1
-
-
-def _crossed(problem: Landscape, tracker: Tracker, ledger: Ledger) -> Ledger:
-    child, _ = partition_crossover(problem, tracker, ledger.best_solution)
-    score = problem.tracked_score(child)
-    return ledger.count(score, child.solution).keep(child.solution, score)
 
 
 def _metropolis(

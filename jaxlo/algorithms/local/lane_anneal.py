@@ -6,13 +6,14 @@ crosses that range more slowly than the one before, and copies good lanes over b
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlo.algorithms.base import Buffered, Capacity
+from jaxlo.algorithms.local.anneal import Anneal
 from jaxlo.algorithms.settings import check_counts, check_switches
 from jaxlo.core import loops, rng
 from jaxlo.core.errors import InputError
@@ -23,6 +24,7 @@ from jaxlo.operators.annealing.spins import Spins
 from jaxlo.operators.annealing.tiling import Tiling
 from jaxlo.operators.partition import partition_crossover
 from jaxlo.operators.start import first_evaluations
+from jaxlo.problems.constraints.constrained import Constrained
 from jaxlo.problems.landscape import Landscape, Tracker
 from jaxlo.problems.structured.quadratic import Quadratic
 
@@ -68,7 +70,8 @@ class LaneAnneal(Buffered):
         check_switches(self, "resample", "recombine")
 
     def check(self, problem: Landscape, initial_count: int) -> None:
-        if not isinstance(problem, Quadratic):
+        objective = problem.objective if isinstance(problem, Constrained) else problem
+        if not isinstance(objective, Quadratic):
             raise InputError(
                 f"anneal-lanes takes MAXCUT, QUBO and Ising problems, and {problem.name} is none "
                 "of them; use the algorithm 'anneal'"
@@ -81,8 +84,9 @@ class LaneAnneal(Buffered):
         ledger: Ledger | None = None,
         initial: Array | None = None,
         capacity: Capacity | None = None,
-    ) -> State:
-        assert isinstance(problem, Quadratic)
+    ) -> Any:
+        if not isinstance(problem, Quadratic):  # lanes cannot hold constraints
+            return Anneal().init(problem, key, ledger, initial)
         start_key, order_key, spin_key, key = rng.split(rng.as_key(key), 4)
         tiling = Tiling.of(problem, order_key)
         return State(
@@ -98,15 +102,18 @@ class LaneAnneal(Buffered):
             merit=jnp.float32(-jnp.inf),
         )
 
-    def step(self, problem: Landscape, state: State) -> State:
+    def step(self, problem: Landscape, state: Any) -> Any:
         """Some sweeps, and after a cooling's last the joining of the lanes."""
-        assert isinstance(problem, Quadratic)
+        if not isinstance(problem, Quadratic):
+            return Anneal().step(problem, state)
         state = self._cool(problem, state)
         must_join = (state.phase == _JOINING) & state.ledger.running
         return loops.when(must_join, lambda s: self._join(problem, s), state)
 
     def longest_step(self, problem: Landscape) -> int:
-        return 2 * self.lanes + 1
+        return (
+            2 * self.lanes + 1 if isinstance(problem, Quadratic) else Anneal().longest_step(problem)
+        )
 
     def _cool(self, problem: Quadratic, state: State) -> State:
         ledger, length = state.ledger, jnp.maximum(state.stage_length, _SHORTEST_STAGE)

@@ -115,6 +115,7 @@ def _joined(parts: list[Result], runs: int, sign: int) -> Result:
         first,
         **arrays,
         history=tuple(history for part in parts for history in part.history),
+        broken=tuple(broken for part in parts for broken in part.broken),
         routes=first.routes and tuple(routes for part in parts for routes in part.routes or ()),
         best_run=best_of(sign * arrays["best_value"], arrays["feasible"]),
         compile_seconds=sum(part.compile_seconds for part in parts),

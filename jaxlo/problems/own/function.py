@@ -14,11 +14,13 @@ from numpy.typing import ArrayLike
 
 from jaxlo.core.errors import InputError, whole_number
 from jaxlo.problems.base import Problem, alphabet_fields, label, pytree, static
+from jaxlo.problems.constraints.constrained import under
+from jaxlo.problems.constraints.stated import NO_TRUTH_VALUES, Stated, stated
 from jaxlo.problems.identity.fingerprints import digest_of, doubtful
 from jaxlo.problems.identity.former_digests import function_digest
 from jaxlo.problems.identity.object_digests import Watched
 from jaxlo.problems.landscape import Landscape
-from jaxlo.problems.own.host import HostFunction, caller_fields
+from jaxlo.problems.own.host import Caller, HostFunction, caller_fields
 from jaxlo.problems.own.tracing import (
     as_score,
     asks_python,
@@ -90,6 +92,7 @@ def from_function(
     optimum: float | None = None,
     host: bool = False,
     batch: bool = False,
+    constraints: Any = None,
 ) -> Problem:
     """A problem from a `jax.numpy` function of one solution, int32 [n], that returns one number.
 
@@ -98,6 +101,9 @@ def from_function(
 
     With `host`, it is any Python function of a NumPy array int64 [n], and is called once for each
     evaluation. With `batch` too, it takes [k, n] and returns k numbers.
+
+    `constraints` are SciPy's `LinearConstraint`s or functions, one or a list. Such a function is
+    called as the objective is, and gives one number or several, which must all be at most 0.
 
     >>> int(from_function(lambda x: x.sum(), n=3).evaluate([1, 0, 1]))
     2
@@ -111,12 +117,44 @@ def from_function(
         raise InputError("batch=True needs host=True; JAX batches a traced function by itself")
     name = getattr(function, "__name__", "function")
     fields = {"name": name, "optimum": optimum, **alphabet_fields(alphabet, n)}
+    found = stated(constraints, fields["alphabet"], takes_functions=True)
     if host:
-        units = Units(direction, None)
-        fields |= caller_fields(function, bool(batch), units.sign)
+        units = Units(direction, None, has_violations=found is not None)
+        fields |= caller_fields(Caller(function, bool(batch), units.sign, found))
+        watched = Watched((function, *found.functions) if found else function)
         former = function_digest(function)
-        return HostFunction(units=units, watched=Watched(function), former_digest=former, **fields)
-    closed = trace(function, (jax.ShapeDtypeStruct((n,), jnp.int32),), "the objective")
+        return HostFunction(units=units, watched=watched, former_digest=former, **fields)
+    problem = _traced(function, direction, fields)
+    return problem if found is None else under_functions(problem, found).replace(optimum=optimum)
+
+
+def under_functions(objective: Problem, found: Stated) -> Problem:
+    """The problem under constraints, of which some may be `jax.numpy` functions."""
+
+    def excess(x: Array) -> Array:
+        values = jnp.concatenate([_constraint_values(g, x) for g in found.functions])
+        return jnp.sum(jnp.where(jnp.isnan(values), jnp.inf, jnp.maximum(values, 0)))
+
+    fields = alphabet_fields(objective.alphabet, objective.size)
+    traced = _traced(excess, "max", fields, "a constraint") if found.functions else None
+    return under(objective, found, traced)
+
+
+def _constraint_values(function: Callable[[Any], Any], x: Array) -> Array:
+    values = jnp.asarray(function(x))
+    if values.dtype == bool:
+        raise InputError(NO_TRUTH_VALUES)
+    return values.astype(jnp.float64).ravel()
+
+
+def _traced(
+    function: Callable[[Any], Any],
+    direction: str,
+    fields: dict[str, Any],
+    what: str = "the objective",
+) -> Function:
+    n = len(fields["alphabet"])
+    closed = trace(function, (jax.ShapeDtypeStruct((n,), jnp.int32),), what)
     text, epsilon = program_text(closed), epsilon_of(closed)
     callback = id(closed.jaxpr) if "callback" in text else None
     units = Units(direction, None if epsilon else 1)

@@ -1,5 +1,6 @@
 """An objective in plain Python, which the compiled loops call back."""
 
+import contextlib
 import decimal
 import itertools
 import numbers
@@ -16,10 +17,12 @@ from numpy.typing import ArrayLike
 
 from jaxlo.core.errors import InputError
 from jaxlo.problems.base import label, pytree
+from jaxlo.problems.constraints.constrained import ranked_gain, ranked_magnitude
+from jaxlo.problems.constraints.stated import NO_TRUTH_VALUES, Stated
 from jaxlo.problems.identity.fingerprints import digest_of
 from jaxlo.problems.identity.object_digests import Watched
 from jaxlo.problems.landscape import Landscape
-from jaxlo.problems.units import UNSCORED, float_of, float_scores
+from jaxlo.problems.units import UNSCORED, Units, float_of, float_scores, violation_score
 
 # A program names its function by a number, so one program serves all functions of a size.
 _callers: weakref.WeakValueDictionary[int, "Caller"] = weakref.WeakValueDictionary()
@@ -33,8 +36,11 @@ class Caller:
     below every score, until the program's chunk ends.
     """
 
-    def __init__(self, function: Callable[[np.ndarray], Any], batch: bool, sign: int) -> None:
-        self.function, self.batch, self.sign = function, batch, sign
+    def __init__(
+        self, function: Callable[[np.ndarray], Any], batch: bool, sign: int, stated: Stated | None
+    ) -> None:
+        self.function, self.batch, self.sign, self.stated = function, batch, sign, stated
+        self._aside: dict[bytes, float] = {}
         self.handle = next(_handles)
         self.halted = False
         self.error: BaseException | None = None
@@ -46,6 +52,41 @@ class Caller:
 
     def scores(self, solutions: np.ndarray) -> np.ndarray:
         """int64 [k], from uint8 [k, n]. The function's exceptions pass through."""
+        if self.stated is None:
+            return self.own_scores(solutions)
+        violations = self.stated.violations(solutions)
+        for function in self.stated.functions:
+            found = self.constraint_values(function, solutions)
+            violations += np.where(np.isnan(found), np.inf, found.clip(0)).sum(axis=1)
+        scores = violation_score(violations)
+        if (is_feasible := violations == 0).any():
+            scores[is_feasible] = self.own_scores(solutions[is_feasible])
+        return scores
+
+    def constraint_values(self, function: Callable[..., Any], solutions: np.ndarray) -> np.ndarray:
+        """float64 [k, values]."""
+        genes = solutions.astype(np.int64)
+        found = np.asarray(function(genes) if self.batch else [function(x) for x in genes])
+        if found.dtype == bool:
+            raise InputError(NO_TRUTH_VALUES)
+        if found.dtype.kind not in "iuf" or found.shape[:1] != (len(genes),):
+            raise InputError(
+                f"a constraint must give real numbers for each solution: {found!r:.80}"
+            )
+        return found.astype(float).reshape(len(genes), -1)
+
+    def value_aside(self, solution: np.ndarray) -> float:
+        """Of an infeasible solution, for which the function may well have none."""
+        if (name := solution.tobytes()) not in self._aside:
+            self._aside[name] = np.nan
+            with contextlib.suppress(Exception):
+                self._aside[name] = (
+                    Units(scale=None).value(self.own_scores(solution[None]))[0] * self.sign
+                )
+        return self._aside[name]
+
+    def own_scores(self, solutions: np.ndarray) -> np.ndarray:
+        """The same, whatever the constraints."""
         values = solutions.astype(np.int64)
         if self.batch:
             return self._checked(self.function(values), (len(values),))
@@ -116,14 +157,27 @@ class HostFunction(Landscape):
     def rounding(self) -> float:
         return 16 * float(np.finfo(np.float64).eps)
 
+    @property
+    def stated(self) -> Stated | None:
+        return self.caller.stated
+
     def with_new_caller(self) -> "HostFunction":
-        return self.replace(
-            **caller_fields(self.caller.function, self.caller.batch, self.units.sign)
-        )
+        return self.replace(**self._caller_fields(self.units.sign))
+
+    def evaluate(self, solutions: ArrayLike) -> Any:
+        return self.units.value(self._for_all(self.caller.own_scores, solutions))[()]
 
     def scores(self, solutions: ArrayLike) -> np.ndarray:
+        return self._for_all(self.caller.scores, solutions)
+
+    def _for_all(
+        self, scores: Callable[[np.ndarray], np.ndarray], solutions: ArrayLike
+    ) -> np.ndarray:
         array = self.check_solutions(solutions)
-        return self.caller.scores(array.reshape(-1, self.size)).reshape(array.shape[:-1])
+        return scores(array.reshape(-1, self.size)).reshape(array.shape[:-1])
+
+    def _caller_fields(self, sign: int) -> dict[str, Any]:
+        return caller_fields(Caller(self.caller.function, self.caller.batch, sign, self.stated))
 
     def score(self, solution: Array) -> Array:
         return self._ask(solution[None], jnp.ones(1, bool))[0]
@@ -132,10 +186,10 @@ class HostFunction(Landscape):
         return self._ask(self.unpack(genomes.T), asked)
 
     def magnitude(self, score: Array) -> Array:
-        return float_of(score)
+        return ranked_magnitude(float_of(score), score)
 
     def gain(self, score: Array, other: Array) -> Array:
-        return float_of(other) - float_of(score)
+        return ranked_gain(float_of(other) - float_of(score), score, other)
 
     def _ask(self, solutions: Array, asked: Array) -> Array:
         # In halves, because the thread that calls back may not have 64-bit types switched on.
@@ -144,18 +198,20 @@ class HostFunction(Landscape):
         return lax.bitcast_convert_type(answer, jnp.int64)
 
     def _negated(self) -> dict[str, Any]:
-        return caller_fields(self.caller.function, self.caller.batch, -self.units.sign)
+        return self._caller_fields(-self.units.sign)
 
     def _identity(self) -> list[Any]:
-        return [self.alphabet, self.source_digest or self.watched.digest()]
+        rows = self.stated.identity() if self.stated else []
+        return [self.alphabet, self.source_digest or self.watched.digest(), *rows]
 
     def former_fingerprint(self) -> str | None:
+        if self.stated:
+            return None
         former = self.source_digest or self.former_digest
         return digest_of([self.alphabet, former, self.direction, self.units.scale])
 
 
-def caller_fields(function: Callable[[np.ndarray], Any], batch: bool, sign: int) -> dict[str, Any]:
-    caller = Caller(function, batch, sign)
+def caller_fields(caller: Caller) -> dict[str, Any]:
     return {"caller": caller, "handle": np.int32(caller.handle)}
 
 

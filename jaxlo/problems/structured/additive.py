@@ -48,6 +48,7 @@ class Additive(Landscape):
     uses: Any  # int32 [incidences, 2]: a term, and the gene's stride in it
     terms: Any  # int32 [terms + 1, 2]: where a term's range in `members` starts, and its base
     members: Any  # int32 [incidences, 2]: a gene, and its stride
+    guide: Any = None  # only in a program: see constraints/guides.py
 
     has_structure: ClassVar[bool] = True
     has_terms: ClassVar[bool] = True

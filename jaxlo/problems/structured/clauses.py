@@ -78,6 +78,7 @@ class HeavyClauses(Landscape):
     soft: Additive  # scores minus the unsatisfied weight
     hard: Additive  # scores minus the number of broken clauses
     shifts: Any  # int64 [2]: the `value_bits` and `dropped_bits` of HeavyUnits
+    guide: Any = None  # only in a program: see constraints/guides.py
 
     has_deltas: ClassVar[bool] = True
 

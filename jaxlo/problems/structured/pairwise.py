@@ -8,22 +8,26 @@ from numpy.typing import ArrayLike
 
 from jaxlo.core.errors import InputError
 from jaxlo.problems.base import Problem
+from jaxlo.problems.constraints.constrained import constrained
 from jaxlo.problems.structured.graphs import check_genes
 from jaxlo.problems.structured.quadratic import quadratic
 from jaxlo.problems.units import Units, finite_numbers, fixed_point
 
 
-def maxcut(edges: Any, weights: ArrayLike | None = None, *, n: int | None = None) -> Problem:
+def maxcut(
+    edges: Any, weights: ArrayLike | None = None, *, n: int | None = None, constraints: Any = None
+) -> Problem:
     """Maximise the weight of the edges [m, 2] whose ends differ. Vertices count from 0.
 
     An edge given twice counts twice, and a self-loop is never cut. `edges` may also be a networkx
     graph, whose nodes become the labels; `weights` then names the attribute, "weight" by default.
+    `constraints` are as in `linear`.
 
     >>> int(maxcut([(0, 1), (1, 2), (0, 2)], [1, 2, 4]).evaluate([1, 0, 0]))
     5
     """
     if hasattr(edges, "is_multigraph"):
-        return _from_networkx(edges, weights, n)
+        return constrained(_from_networkx(edges, weights, n), constraints)
     ends = finite_numbers("edges", edges)
     if ends.size and (ends.ndim != 2 or ends.shape[1] != 2):
         raise InputError(f"edges must have the shape [m, 2], not {ends.shape}")
@@ -33,7 +37,9 @@ def maxcut(edges: Any, weights: ArrayLike | None = None, *, n: int | None = None
         raise InputError(f"{len(ends)} edges need as many weights, not the shape {values.shape}")
     scores, units = _scores(values, "max")
     linear = _sum_at_ends(n, ends, scores)
-    return quadratic(0, linear, ends, -2 * scores, name="maxcut", units=units)
+    return constrained(
+        quadratic(0, linear, ends, -2 * scores, name="maxcut", units=units), constraints
+    )
 
 
 def _from_networkx(graph: Any, attribute: Any, n: int | None) -> Problem:
@@ -52,8 +58,10 @@ def _from_networkx(graph: Any, attribute: Any, n: int | None) -> Problem:
     return maxcut(ends, [weight for *_, weight in edges], n=len(genes)).replace(labels=tuple(genes))
 
 
-def qubo(Q: Any, *, direction: str = "min") -> Problem:
+def qubo(Q: Any, *, direction: str = "min", constraints: Any = None) -> Problem:
     """Minimise x'Qx for a square matrix, dense or `scipy.sparse`. Both triangles count.
+
+    `constraints` are as in `linear`.
 
     >>> int(qubo([[-1, 3], [0, -1]]).evaluate([1, 1]))
     1
@@ -61,13 +69,15 @@ def qubo(Q: Any, *, direction: str = "min") -> Problem:
     n, ends, values = _entries("Q", Q)
     scores, units = _scores(values, direction)
     ends, scores = _upper_triangle(n, ends, scores)
-    return quadratic(0, np.zeros(n, np.int64), ends, scores, name="qubo", units=units)
+    problem = quadratic(0, np.zeros(n, np.int64), ends, scores, name="qubo", units=units)
+    return constrained(problem, constraints)
 
 
-def ising(J: Any, h: ArrayLike | None = None) -> Problem:
+def ising(J: Any, h: ArrayLike | None = None, *, constraints: Any = None) -> Problem:
     """Minimise the energy -s'Js - h's, where spin s = 2x - 1.
 
-    Every entry of J counts once: give one triangle, or halve a symmetric matrix.
+    Every entry of J counts once: give one triangle, or halve a symmetric matrix. `constraints` are
+    as in `linear`: on the genes x, which are 0 or 1, and not on the spins.
 
     >>> int(ising([[0, 1], [0, 0]], [0, 2]).evaluate([1, 1]))
     -3
@@ -77,7 +87,8 @@ def ising(J: Any, h: ArrayLike | None = None) -> Problem:
     if biases.shape != (n,):
         raise InputError(f"h must have {n} entries like a row of J, not the shape {biases.shape}")
     scores, units = _scores(np.concatenate([biases, couplings]), "min")
-    return spin_problem(-scores[:n], *_upper_triangle(n, ends, -scores[n:]), units)
+    problem = spin_problem(-scores[:n], *_upper_triangle(n, ends, -scores[n:]), units)
+    return constrained(problem, constraints)
 
 
 def ising_from_edges(n: int, ends: np.ndarray, couplings: np.ndarray) -> Problem:

@@ -34,6 +34,7 @@ class Fields(NamedTuple):
 class Quadratic(Landscape):
     constant: Any  # int64 []
     linear: Any  # int64 [n]
+    guide: Any = None  # only in a program: see constraints/guides.py
 
     has_structure: ClassVar[bool] = True
     has_terms: ClassVar[bool] = True

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlo.core.errors import InputError, whole_number
 from jaxlo.problems.base import Problem, alphabet_fields
+from jaxlo.problems.constraints.constrained import constrained
 from jaxlo.problems.structured.additive import additive
 from jaxlo.problems.structured.clauses import from_literals
 from jaxlo.problems.structured.dynamic_programming import best_banded_score
@@ -22,11 +24,13 @@ def from_tables(
     n: int | None = None,
     alphabet: ArrayLike = 2,
     direction: str = "max",
+    constraints: Any = None,
 ) -> Problem:
     """The sum of one table for each list of genes in `variables`.
 
     A table has one axis for each of its genes, or is flat with the first gene most significant.
     Where every list spans only a few neighbouring genes, the optimum is found and stored.
+    `constraints` are as in `linear`.
 
     >>> int(from_tables([[0, 1], [1, 2]], [[0, 1, 2, 3], [5, 0, 0, 1]]).evaluate([1, 0, 0]))
     7
@@ -59,7 +63,7 @@ def from_tables(
     scores = units.sign * entries
     bases = np.cumsum([0] + [len(values) for values in flat[:-1]])
     best = best_banded_score(scopes, np.split(scores, bases[1:]), fields["alphabet"])
-    return additive(
+    problem = additive(
         lengths,
         genes,
         np.array(strides, np.int64),
@@ -71,6 +75,7 @@ def from_tables(
         ceiling=int(np.maximum.reduceat(scores, bases).sum()),
         **fields,
     )
+    return constrained(problem, constraints)
 
 
 def from_unitation(blocks: Sequence[tuple[np.ndarray, Sequence[float]]], n: int) -> Problem:

@@ -1,0 +1,392 @@
+"""Constraint weighting: a tabu search whose weights adapt, so that no penalty has to be chosen.
+
+It makes moves of positive merit while there are any. At a local optimum the broken rows gain
+weight, and so does the objective if it is no better than the best feasible value. A move that mends
+a broken row is then forced, or if all hold, one that helps the objective. Each descent starts from
+unit propagation, and has one of a few styles.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlo.algorithms.base import Buffered, Capacity
+from jaxlo.algorithms.settings import check_switches
+from jaxlo.core import loops, rng
+from jaxlo.core.errors import InputError
+from jaxlo.core.loops import load, store
+from jaxlo.ledger import Ledger
+from jaxlo.operators.partition import crossed_with_best
+from jaxlo.operators.propagation import propagated
+from jaxlo.operators.start import first_evaluations
+from jaxlo.operators.weighting import HARD, SOFT, Gains, Moves, Weighted
+from jaxlo.problems.constraints.guides import guide_of
+from jaxlo.problems.constraints.rows import COARSE_BITS
+from jaxlo.problems.landscape import Landscape
+from jaxlo.problems.units import UNREACHABLE, UNSCORED
+
+_SAMPLED, _SCANNED, _MOST_MEMBERS = 24, 64, 256  # of the listed moves, of all, and of a row's
+_FIRST_WEIGHT, _HEAVIEST, _LIGHTENING = 2**10, 2**30, 8  # the last is a shift
+_STEP_LOOKS = 2**13
+
+
+class Style(NamedTuple):
+    lagrangian: Any  # in sixteenths: how much of a hard row's gain in weight goes to its multiplier
+    tenure: Any  # a move cannot be undone for up to so many moves
+    rate: Any  # the objective's weight grows by 2^-rate at a time
+    greed: Any  # and starts as so many times that of a row
+    wanders: Any  # whether a move out of a feasible solution may also harm the objective
+
+
+_STYLES = np.array(
+    [
+        Style(0, 3, 10, 1, True),
+        Style(8, 3, 10, 1, False),
+        Style(0, 0, 10, 1, False),
+        Style(13, 3, 10, 100, True),
+        Style(0, 3, 7, 1, False),
+        Style(15, 3, 10, 1, False),
+    ]
+)
+
+
+class Best(NamedTuple):
+    """Of one descent, by the guide."""
+
+    solution: Array  # uint8 [n]; out of date while the search is at a new best
+    violation: Array  # int64 []
+    value: Array  # int64 []
+    is_here: Array  # bool []: whether the search is there
+    found_at: Array  # int64 []: in looks
+
+
+class Search(NamedTuple):
+    weighted: Weighted
+    free_from: Array  # int64 [moves]: the move from which each is not tabu
+    clock: Array  # int64 []: moves
+    looks: Array  # int64 []: candidates
+    level: Array  # int64 []: the objective's weight, in the units of the rows'
+    cursor: Array  # int32 []: of the scan over all moves
+    best: Best
+
+
+class State(NamedTuple):
+    ledger: Ledger
+    key: Array  # uint64 []
+    search: Search
+    unit: Array  # float64 []: one over a typical gain of the objective
+    descents: Array  # int32 []: that have begun
+    style: Array  # int32 []
+    leader: Array  # int32 []: the style that found the best solution
+
+
+class _Choice(NamedTuple):
+    move: Array  # int32 []; -1 for none
+    merit: Array  # int64 []
+    free_from: Array  # int64 []
+    looks: Array  # int64 []
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Weighting(Buffered):
+    recombine: bool = False  # whether each descent's result is crossed with the best solution
+
+    def __post_init__(self) -> None:
+        check_switches(self, "recombine")
+
+    def check(self, problem: Landscape, initial_count: int) -> None:
+        if not problem.has_structure:
+            raise InputError(
+                f"weighting needs to know the terms and the constraints, and {problem.name} hides "
+                "some; use the algorithm 'auto'"
+            )
+
+    def takes_guides(self) -> bool:
+        return True
+
+    def init(
+        self,
+        problem: Landscape,
+        key: Array,
+        ledger: Ledger | None = None,
+        initial: Array | None = None,
+        capacity: Capacity | None = None,
+    ) -> State:
+        start_key, key = rng.split(rng.as_key(key))
+        ledger, moves = first_evaluations(problem, ledger, initial, start_key), _moves(problem)
+        solution, zero, first = ledger.best_solution, jnp.int64(0), jnp.int32(0)
+        best = Best(solution, zero, zero, jnp.bool_(False), zero)
+        free_from = jnp.zeros(moves.count, jnp.int64)
+        search = Search(moves.blank(solution), free_from, zero, zero, zero, first, best)
+        return State(ledger, key, search, jnp.float64(1), first, first, first)
+
+    def step(self, problem: Landscape, state: State) -> State:
+        moves, search = _moves(problem), state.search
+        entries = moves.rows.starts[-1].astype(jnp.int64) + problem.size
+        patience = (jnp.minimum(256 * entries, 2**21) + 8 * entries) * _luby(state.descents)
+        is_over = search.looks - search.best.found_at >= patience
+        if self.recombine:
+            state = loops.when(
+                is_over & (state.descents > 0), lambda s: _recombined(problem, s), state
+            )
+        is_due = is_over | (search.level > _HEAVIEST)
+        state = loops.when(is_due, lambda s: _prepared(moves, s, is_over), state)
+        return loops.when(state.ledger.running, lambda s: _searched(problem, s, entries), state)
+
+    def longest_step(self, problem: Landscape) -> int:
+        return 2
+
+
+def _moves(problem: Landscape) -> Moves:
+    return Moves(*guide_of(problem))
+
+
+def _luby(descents: Array) -> Array:
+    """1, 2, 1, 4, ... for each round of the styles, and 0 before the first descent."""
+    rounds = -(-descents // (2 * len(_STYLES)))
+    return rounds & -rounds
+
+
+def _recombined(problem: Landscape, state: State) -> State:
+    tracker = problem.track(state.search.best.solution)
+    return state._replace(ledger=crossed_with_best(problem, tracker, state.ledger))
+
+
+def _prepared(moves: Moves, state: State, restarts: Array) -> State:
+    """For a new descent, or else with all weights made lighter alike."""
+    rows, search = moves.rows, state.search
+    solution = loops.when(
+        restarts, lambda _: _start(moves, state), search.weighted.tracker.solution
+    )
+    # Every other descent has the leader's style.
+    turn = jnp.where(state.descents & 1, state.leader, state.descents // 2 % len(_STYLES))
+    turn = jnp.where(state.descents == 1, 1, turn)
+    style = jnp.where(restarts, turn, state.style)
+    first = jnp.where(rows.prices > 0, 0, rows.norms * _FIRST_WEIGHT)
+    weights = jnp.where(
+        restarts, jnp.stack([first, 0 * first], axis=1), search.weighted.weights >> _LIGHTENING
+    )
+    greed = Style(*load(_STYLES, style)).greed
+    level = jnp.where(restarts, greed * _FIRST_WEIGHT, search.level >> _LIGHTENING)
+    weighted = moves.rebuilt(solution, weights, _worth(level, state.unit))
+    unit = jnp.where(state.descents == 0, 1 / weighted.standing.gains.typical(), state.unit)
+    start = weighted.standing.violation, moves.value(weighted), restarts, search.looks + 1
+    best = loops.select(restarts, Best(search.best.solution, *start), search.best)
+    return state._replace(
+        search=search._replace(
+            weighted=weighted._replace(worth=_worth(level, unit)), level=level, best=best
+        ),
+        unit=unit,
+        descents=state.descents + restarts,
+        style=style,
+    )
+
+
+def _start(moves: Moves, state: State) -> Array:
+    """In turn: what the objective likes, the best solution, and a random one. Each is repaired."""
+    objective, best = moves.objective, state.ledger.best_solution
+    wish_key, order_key = rng.split(rng.fold(state.key, -1))
+    kind = (state.descents + state.descents // 6) % 3
+    random = rng.solution(wish_key, jnp.asarray(objective.alphabet))
+    # Several first evaluations, or a feasible one, are the user's or another method's.
+    is_given = (state.descents == 0) & (state.ledger.evaluations > 1)
+    wishes = jnp.where((kind == 1) | is_given, best, random)
+    if not objective.binary:
+        return wishes
+    tracker = objective.track(wishes)
+
+    def improve(gene: Array, liked: Array) -> Array:
+        other = 1 - load(wishes, gene)
+        gains = objective.probe(tracker, gene, other) > objective.tracked_score(tracker)
+        return store(liked, gene, jnp.where(gains, other, 1 - other))
+
+    liked = loops.for_range(0, objective.size * ((kind == 0) & ~is_given), improve, wishes)
+    return propagated(moves.rows, liked, order_key)
+
+
+def _worth(level: Array, unit: Array) -> Array:
+    return (level << COARSE_BITS).astype(jnp.float64) * unit
+
+
+def _searched(problem: Landscape, state: State, entries: Array) -> State:
+    """Some moves. If they have led to the descent's best solution, that is evaluated."""
+    moves, ledger, before = _moves(problem), state.ledger, state.search
+    last = before.looks + ledger.budget - ledger.evaluations - 1  # one is kept for that solution
+    last = jnp.where(last < before.looks, UNREACHABLE, last)
+    end = jnp.minimum(before.looks + jnp.maximum(_STEP_LOOKS, entries), last)
+    walker = _Walker(moves, Style(*load(_STYLES, state.style)), state.unit, last)
+
+    def advance(search: Search) -> Search:
+        return walker.advance(search, rng.fold(state.key, search.looks + 1))
+
+    search = loops.while_loop(lambda s: (s.looks < end) & (s.level <= _HEAVIEST), advance, before)
+    is_new = search.best.found_at > before.looks
+    solution = jnp.where(
+        search.best.is_here, search.weighted.tracker.solution, search.best.solution
+    )
+    counted = ledger._replace(evaluations=ledger.evaluations + search.looks - before.looks)
+    counted = loops.when(
+        is_new | (search.looks == last),
+        lambda ledger: ledger.evaluate(problem, problem.pack(solution))[1],
+        counted,
+    )
+    best = search.best._replace(solution=solution, is_here=jnp.bool_(False))
+    return state._replace(
+        ledger=counted,
+        key=rng.fold(state.key, 0),
+        search=search._replace(best=best),
+        leader=jnp.where(counted.best_score > ledger.best_score, state.style, state.leader),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Walker:
+    moves: Moves
+    style: Style
+    unit: Array
+    last_look: Array  # int64 []: by the budget
+
+    def advance(self, search: Search, key: Array) -> Search:
+        """One move, if there is any to make."""
+        sample_key, escape_key, tenure_key = rng.split(key, 3)
+        search, choice = self._sample(search, sample_key)
+        search, choice = loops.when(
+            choice.move < 0,
+            loops.spread(lambda search, choice: self._escape(search, choice, escape_key)),
+            (search, choice),
+        )
+        looks = jnp.maximum(choice.looks, search.looks + 1)
+        search = search._replace(looks=looks, clock=search.clock + 1)
+        return loops.when(
+            choice.move >= 0, lambda s: self._make(s, choice.move, tenure_key), search
+        )
+
+    def _consider(
+        self, search: Search, choice: _Choice, move: Array, merit: Array, is_wanted: Array
+    ) -> _Choice:
+        """Each move that is compared is an evaluation. Of equals, the oldest is chosen."""
+        free_from, solution = load(search.free_from, move), search.weighted.tracker.solution
+        is_seen = is_wanted & (choice.looks < self.last_look)
+        is_seen &= (free_from <= search.clock) & self.moves.is_possible(solution, move)
+        wins = (merit > choice.merit) | ((merit == choice.merit) & (free_from < choice.free_from))
+        better = _Choice(move, merit, free_from, choice.looks)
+        return loops.select(is_seen & wins, better, choice)._replace(looks=choice.looks + is_seen)
+
+    def _sample(self, search: Search, key: Array) -> tuple[Search, _Choice]:
+        """The best of some listed moves. Those that have lost their merit leave the list."""
+        weighted = search.weighted
+        count = weighted.standing.gains.count
+        takes_all = count <= _SAMPLED
+
+        @loops.spread
+        def look(turn: Array, seen: Array, gains: Gains, choice: _Choice) -> Any:
+            place = jnp.where(
+                takes_all, count - 1 - turn, rng.below(rng.fold(key, turn), gains.count)
+            )
+            move = load(gains.listed, place)
+            merit = loops.staged(gains.merit, move, weighted.worth)
+            choice = self._consider(search, choice, move, merit, merit > 0)
+            return turn + 1, seen + (merit > 0), gains.kept_if(merit > 0, place), choice
+
+        @loops.spread
+        def goes_on(turn: Array, seen: Array, gains: Gains, _: _Choice) -> Array:
+            return jnp.where(takes_all, turn < count, (seen < _SAMPLED) & (gains.count > 0))
+
+        none = _Choice(jnp.int32(-1), jnp.int64(UNSCORED), jnp.int64(0), search.looks)
+        start = jnp.int32(0), jnp.int32(0), weighted.standing.gains, none
+        *_, gains, choice = loops.while_loop(goes_on, look, start)
+        return search._replace(weighted=weighted.with_gains(gains)), choice
+
+    def _escape(self, search: Search, choice: _Choice, key: Array) -> tuple[Search, _Choice]:
+        rows, broken = self.moves.rows, search.weighted.standing.broken
+        is_feasible, best = broken.counts[HARD] == 0, search.best
+        kind = jnp.where(is_feasible, SOFT, HARD).astype(jnp.int32)
+        count = load(broken.counts, kind)
+        gain = jnp.maximum(_FIRST_WEIGHT, search.level >> self.style.rate)
+
+        def weigh(place: Array, weighted: Weighted) -> Weighted:
+            row = load(broken.rows, kind, place)
+            whole, price = gain * load(rows.norms, row), load(rows.prices, row)
+            soft = (whole.astype(jnp.float64) * (price * self.unit)).astype(jnp.int64)
+            part = jnp.where(is_feasible, 0, whole * self.style.lagrangian >> 4)
+            is_low = load(weighted.standing.activities, row) < load(rows.lower, row)
+            weight = jnp.where(is_feasible, soft, whole - part)
+            return self.moves.reweighted(weighted, row, weight, jnp.where(is_low, -part, part))
+
+        weighted = loops.for_range(0, count, weigh, search.weighted)
+        lags = (best.violation == 0) & (self.moves.value(weighted) <= best.value)
+        level = search.level + jnp.where(lags, search.level >> self.style.rate, 0)
+        weighted = weighted._replace(worth=_worth(level, self.unit))
+        search = search._replace(weighted=weighted, level=level)
+
+        row_key, member_key = rng.split(key)
+        mends = (count > 0) & (~is_feasible | (key & 1 == 1))
+        search, choice = self._scan(search, choice, lags | is_feasible, ~mends)
+        row = load(broken.rows, kind, rng.below(row_key, count))
+        return search, self._mend(search, choice, row, mends, member_key)
+
+    def _scan(
+        self, search: Search, choice: _Choice, is_due: Array, chooses: Array
+    ) -> tuple[Search, _Choice]:
+        """Goes round all moves, and lists those that the objective's new weight has given merit."""
+        weighted, total = search.weighted, self.moves.count
+        length = jnp.where(is_due, min(_SCANNED, total), 0)
+
+        @loops.spread
+        def look(place: Array, gains: Gains, choice: _Choice) -> tuple[Gains, _Choice]:
+            move = jnp.where(place < total, place, place - total)
+            gains = gains.added(move, weighted.worth, 0, 0)
+            is_wanted = chooses & ((gains.objective(move) > 0) | (self.style.wanders != 0))
+            merit = gains.merit(move, weighted.worth)
+            return gains, self._consider(search, choice, move, merit, is_wanted)
+
+        start, end = (weighted.standing.gains, choice), search.cursor + length
+        gains, choice = loops.for_range(search.cursor, end, look, start)
+        return search._replace(weighted=weighted.with_gains(gains), cursor=end % total), choice
+
+    def _mend(
+        self, search: Search, choice: _Choice, row: Array, is_due: Array, key: Array
+    ) -> _Choice:
+        """The best move that takes a broken row towards its bounds."""
+        rows, weighted = self.moves.rows, search.weighted
+        first, end = load(rows.starts, row), load(rows.starts, row + 1)
+        is_low = load(weighted.standing.activities, row) < load(rows.lower, row)
+
+        def look(place: Array, choice: _Choice) -> _Choice:
+            gene, coefficient = load(
+                rows.members, jnp.where(place < end, place, place - end + first)
+            )
+            is_up = (coefficient > 0) == is_low
+            move = self.moves.toward(gene.astype(jnp.int32), is_up)
+            helps = (self.moves.step(weighted.tracker.solution, move) > 0) == is_up
+            merit = weighted.standing.gains.merit(move, weighted.worth)
+            return self._consider(search, choice, move, merit, helps)
+
+        start = first + rng.below(key, end - first)
+        length = jnp.where(is_due, jnp.minimum(end - first, _MOST_MEMBERS), 0)
+        return loops.for_range(start, start + length, look, choice)
+
+    def _make(self, search: Search, move: Array, key: Array) -> Search:
+        moves, best = self.moves, search.best
+        gene = moves.gene(move)
+        old = loops.staged(load, search.weighted.tracker.solution, gene)
+        weighted = moves.made(search.weighted, move)
+        violation, value = weighted.standing.violation, moves.value(weighted)
+        is_best = (violation < best.violation) | (
+            (violation == best.violation) & (value > best.value)
+        )
+        # A best solution is copied only when the search has just left it.
+        is_moved = jnp.arange(moves.objective.size) == gene
+        solution = loops.when(
+            best.is_here & ~is_best,
+            lambda _: jnp.where(is_moved, old, weighted.tracker.solution),
+            best.solution,
+        )
+        best = best._replace(solution=solution, is_here=is_best)
+        best = loops.select(is_best, Best(solution, violation, value, is_best, search.looks), best)
+        tenure = rng.below(key, self.style.tenure) + (self.style.tenure > 0)
+        free_from = store(search.free_from, moves.reverse(move), search.clock + tenure)
+        return search._replace(weighted=weighted, free_from=free_from, best=best)

@@ -1,0 +1,177 @@
+"""Constraint weighting: its bookkeeping against NumPy, and its results against known optima."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, linear_sum_assignment
+
+import jaxlo
+from jaxlo import problems
+from jaxlo.operators.propagation import propagated
+from jaxlo.operators.weighting import Moves
+from jaxlo.problems.constraints.guides import guide_of, with_guides
+from tests.support import all_solutions, outcome, shared
+
+
+def clauses(seed, heavy=1):
+    random = np.random.default_rng(seed)
+    lists = [random.integers(1, 13, k) * random.choice([-1, 1], k) for k in [1, 2, 3] * 14]
+    hard = np.array([len(own) == 3 for own in lists])
+    return problems.from_clauses(lists, heavy * random.integers(1, 9, 42), hard=hard, n=12)
+
+
+def guide(problem):
+    return with_guides([problem])[0].guide
+
+
+def dense(rows, size):
+    matrix = np.zeros((len(rows.lower), size), int)
+    np.add.at(matrix, (rows.owners, rows.members[:, 0]), rows.members[:, 1])
+    return matrix
+
+
+def violations(rows, solutions):
+    sums = solutions @ dense(rows, solutions.shape[-1]).T
+    return (rows.lower - sums).clip(0) + (sums - rows.upper).clip(0)
+
+
+def permutation_penalty(size):
+    one_hot, same = 1 - 2 * np.eye(size, dtype=int), np.eye(size, dtype=int)
+    return np.kron(same, one_hot) + np.kron(one_hot, same)
+
+
+@pytest.mark.parametrize("kind", ["clauses", "integers"])
+def test_gains_stay_true_through_moves_and_new_weights(kind, x64):
+    random = np.random.default_rng(0)
+    if kind == "clauses":
+        objective, rows = guide(clauses(0))
+    else:
+        limits = LinearConstraint(
+            random.integers(-4, 5, (4, 6)), [-2, 0, 3, -np.inf], [2, 0, np.inf, 1]
+        )
+        tables = random.integers(-9, 9, (3, 16))
+        scopes = [[0, 1], [1, 2], [3, 5]]
+        objective, rows = guide_of(
+            problems.from_tables(scopes, tables, alphabet=4, constraints=limits)
+        )
+    moves, size = Moves(*jax.tree.map(jnp.asarray, (objective, rows))), objective.size
+    weights, x = random.integers(0, 9, (len(rows.lower), 2)), np.ones(size, int)
+    state = jax.jit(moves.rebuilt)(jnp.uint8(x), weights, jnp.float64(3))
+    made, reweighted = jax.jit(moves.made), jax.jit(moves.reweighted)
+
+    def merit(x):
+        broken, sums = violations(rows, x), dense(rows, size) @ x
+        value = objective.scores(x) - broken @ rows.prices
+        return 3 * value - broken @ weights[:, 0] - sums @ weights[:, 1]
+
+    for _ in range(30):
+        steps = (
+            {g: (g, 1 - 2 * x[g]) for g in range(size)}
+            if kind == "clauses"
+            else {
+                m: (m // 2, m % 2 * 2 - 1)
+                for m in range(2 * size)
+                if 0 <= x[m // 2] + m % 2 * 2 - 1 < 4
+            }
+        )
+        gains, broken = state.standing.gains, state.standing.broken
+        for move, (gene, step) in steps.items():
+            expected = merit(x + step * (np.arange(size) == gene)) - merit(x)
+            cell = np.asarray(gains.cells)[move]
+            assert 3 * (cell[0] + cell[1]) + cell[2] == expected
+            assert expected <= 0 or move in np.asarray(gains.listed)[: int(gains.count)]
+        listed = [np.asarray(broken.rows)[k, : int(broken.counts[k])] for k in (0, 1)]
+        assert sorted(np.concatenate(listed)) == np.flatnonzero(violations(rows, x)).tolist()
+        move, row = random.choice(list(steps)), random.integers(len(weights))
+        x[steps[move][0]] += steps[move][1]
+        weights[row] += [5, -2]
+        state = reweighted(made(state, jnp.int32(move)), jnp.int32(row), 5, -2)
+
+
+def test_propagation_follows_a_chain_of_implications(x64):
+    chain = [[-i, i + 1] for i in range(1, 30)] + [[1], [-31, -32], [31, 32]]
+    rows = guide(problems.from_clauses(chain, hard=np.ones(32, bool))).rows
+    start = jax.jit(propagated)
+    for key in range(5):
+        x = np.asarray(start(rows, jnp.zeros(32, jnp.uint8), jnp.uint64(key)))
+        assert x[:30].all() and x[30:].sum() == 1
+
+
+@pytest.mark.parametrize("heavy", [1, 2**54])
+def test_a_guide_is_the_same_problem_as_its_clauses(heavy):
+    problem, every = clauses(1, heavy), all_solutions([2] * 12).astype(int)
+    objective, rows = guide(problem)
+    broken = violations(rows, every)
+    is_feasible = ~broken[:, rows.prices == 0].any(axis=1)
+    assert is_feasible.tolist() == problem.units.is_feasible(problem.scores(every)).tolist()
+    costs = broken @ rows.prices - objective.scores(every)
+    assert len(set((costs - problem.evaluate(every))[is_feasible])) == 1
+
+
+@pytest.mark.parametrize("penalty", [100, 10**6])
+def test_one_hot_groups_are_found_in_any_order(penalty):
+    random = np.random.default_rng(0)
+    order, lengths = (
+        random.permutation(25),
+        random.integers(1, 100, (5, 5)) * (1 - np.eye(5, dtype=int)),
+    )
+    matrix = penalty * permutation_penalty(5) + np.kron(
+        np.roll(np.eye(5, dtype=int), 1, 1), lengths
+    )
+    problem = problems.qubo(matrix[order][:, order])
+    objective, rows = guide(problem)
+    assert rows.lower.tolist() == rows.upper.tolist() == [1] * 10
+    tours = np.array(
+        [np.eye(5, dtype=int)[list(p)].ravel()[order] for p in itertools.permutations(range(5))]
+    )
+    assert not violations(rows, tours).any()
+    assert (-objective.scores(tours)).tolist() == (problem.evaluate(tours) + 10 * penalty).tolist()
+
+
+def test_a_count_is_found_beneath_a_quadratic_objective():
+    noise = np.random.default_rng(0).integers(-50, 50, (30, 30))
+    rows = guide(problems.qubo(noise + 1000 - 2 * 7000 * np.eye(30, dtype=int))).rows
+    assert (rows.lower.tolist(), rows.upper.tolist(), len(rows.members)) == ([7], [7], 30)
+
+
+@pytest.mark.parametrize(
+    "spec", ["spin-glass:n=100", "maxcut-torus:n=64", "trap:n=20", "nk:n=20,k=2"]
+)
+def test_other_problems_get_no_guide(spec):
+    assert guide(jaxlo.load(spec)) is None
+
+
+def test_auto_solves_an_assignment_with_huge_penalties():
+    costs = np.random.default_rng(0).integers(1, 1000, (20, 20))
+    optimum = costs[linear_sum_assignment(costs)].sum() - 40 * 10**6
+    problem = problems.qubo(10**6 * permutation_penalty(20) + np.diag(costs.ravel()))
+    assert jaxlo.solve(problem, target=optimum, max_evaluations=10**7).best_value[0] == optimum
+
+
+def test_a_list_of_formulas_gives_the_same_in_both_modes():
+    formulas, every = [clauses(seed) for seed in range(3)], all_solutions([2] * 12)
+    threads, batched = (
+        jaxlo.solve(formulas, "weighting", mode=mode, max_evaluations=30_000)
+        for mode in ("threads", "batched")
+    )
+    assert outcome(threads) == outcome(batched)
+    best = [formula.evaluate(every[formula.scores(every).argmax()]) for formula in formulas]
+    assert threads.best_value.tolist() == best and threads.evaluations.tolist() == [30_000] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "optimum"),
+    [
+        ("linear/p0291.opb", 7609041),
+        ("linear/cracpb1.opb", 22199),
+        ("linear/scp41.txt", 429),
+        ("instances/sat/synthetic-20.wcnf", 6720),
+    ],
+)
+def test_public_instances_reach_their_optima(name, optimum):
+    result = jaxlo.solve(jaxlo.load(shared(name)), target=optimum, max_evaluations=3 * 10**8)
+    assert (result.best_value[0], result.feasible[0]) == (optimum, True)
