@@ -6,13 +6,14 @@ penalty is its weight times its violation, plus its Lagrange multiplier times it
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlo.core import loops
+from jaxlo.core import bits, loops
 from jaxlo.core.loops import load, store
 from jaxlo.problems.constraints.rows import Rows, outside
 from jaxlo.problems.landscape import Landscape, Tracker
@@ -20,59 +21,68 @@ from jaxlo.problems.landscape import Landscape, Tracker
 T = TypeVar("T")
 
 HARD, SOFT = 0, 1
-_LARGEST_MERIT = 2.0**61
-_OWN, _PRICED, _WEIGHTED, _IS_LISTED = range(4)
+
+
+class Merits(NamedTuple):
+    """Every move with a positive merit is listed, and some others are."""
+
+    cells: Array  # int64 [moves]: twice the merit, plus 1 if it is listed
+    listed: Array  # int32 [moves + 1]
+    count: Array  # int32 []  # type: ignore[assignment]
+
+    def of(self, move: Array) -> Array:
+        return load(self.cells, move) >> 1
+
+    def added(self, move: Array, amount: Array | int) -> "Merits":
+        cell = loops.staged(lambda: load(self.cells, move) + 2 * amount)
+        is_good = cell > 1
+        return Merits(
+            store(self.cells, move, cell | is_good),
+            store(self.listed, self.count, move),
+            self.count + (is_good & (cell & 1 == 0)),
+        )
+
+    def kept_if(self, condition: Array, place: Array) -> "Merits":
+        """Or else with the move at this place of the list taken off it."""
+        move, last = load(self.listed, place), load(self.listed, self.count - 1)
+        return Merits(
+            store(self.cells, move, load(self.cells, move) - ~condition),
+            store(self.listed, place, jnp.where(condition, move, last)),
+            self.count - ~condition,
+        )
 
 
 class Gains(NamedTuple):
-    """Every move with a positive merit has been listed, unless only the objective's weight rose."""
-
-    # int64 [moves, 4]: the gain by the objective, by soft rows' prices and by the penalties; a flag
-    cells: Array
-    listed: Array  # int32 [moves + 1]
-    count: Array  # int32 []
-
-    def objective(self, move: Array) -> Array:
-        return load(self.cells, move, _OWN) + load(self.cells, move, _PRICED)
-
-    def merit(self, move: Array, worth: Array) -> Array:
-        return _merit(load(self.cells, move), worth)
+    objective: Array  # int64 [moves]: with the soft rows' prices
+    pulls: Array  # int64 [moves]: its part of the merit, by the weight when it was last looked at
+    merits: Merits
 
     def typical(self) -> Array:
         """float64 []: the mean size of the objective's gains that are not 0, and at least 1."""
-        sizes = jnp.abs(self.cells[:, _OWN] + self.cells[:, _PRICED])
+        sizes = jnp.abs(self.objective)
         count = jnp.maximum(jnp.sum(sizes > 0), 1)
         mean = jnp.sum(sizes // count) + jnp.sum(sizes % count) // count  # with no overflow
         return jnp.maximum(mean, 1).astype(jnp.float64)
 
-    def changed(self, move: Array, worth: Array, change: Callable[[Array], list[Array]]) -> "Gains":
-        """With the three gains that `change` makes of the move's cell."""
+    def added(self, move: Array, amount: Array, worth: Array) -> "Gains":
+        """To the objective's gain."""
+        gain = loops.staged(lambda: load(self.objective, move) + amount)
+        pull = loops.staged(_pull, gain, worth)
+        merits = self.merits.added(move, pull - load(self.pulls, move))
+        return Gains(store(self.objective, move, gain), store(self.pulls, move, pull), merits)
 
-        def updated() -> Array:
-            cell = load(self.cells, move)
-            gains = change(cell)
-            is_new = (_merit(gains, worth) > 0) & (cell[_IS_LISTED] == 0)
-            return jnp.stack([*gains, cell[_IS_LISTED] | is_new, self.count + is_new])
-
-        found = loops.staged(updated)
-        listed = store(self.listed, self.count, move)
-        return Gains(store(self.cells, move, found[:-1]), listed, found[-1].astype(jnp.int32))
-
-    def added(
-        self, move: Array, worth: Array, priced: Array | int, weighted: Array | int
-    ) -> "Gains":
-        return self.changed(
-            move, worth, lambda c: [c[_OWN], c[_PRICED] + priced, c[_WEIGHTED] + weighted]
+    def renewed(self, first: Array, length: int, worth: Array) -> "Gains":
+        """With the objective's present weight in the merits of so many moves in a row."""
+        objective, old, cells = (
+            loops.load_run(part, (first,), length)
+            for part in (self.objective, self.pulls, self.merits.cells)
         )
-
-    def kept_if(self, condition: Array, place: Array) -> "Gains":
-        """Or else with the move at this place of the list taken off it."""
-        move, last = load(self.listed, place), load(self.listed, self.count - 1)
-        return Gains(
-            store(self.cells, (move, _IS_LISTED), condition),
-            store(self.listed, place, jnp.where(condition, move, last)),
-            self.count - ~condition,
-        )
+        pulls = loops.staged(_pull, objective, worth)
+        cells = loops.staged(lambda: cells + 2 * (pulls - old))
+        fresh = loops.staged(lambda: bits.pack((cells > 1) & (cells & 1 == 0)))
+        merits = self.merits._replace(cells=loops.store_run(self.merits.cells, (first,), cells))
+        merits = bits.for_each_set(fresh, lambda i, merits: merits.added(first + i, 0), merits)
+        return Gains(self.objective, loops.store_run(self.pulls, (first,), pulls), merits)
 
 
 class Broken(NamedTuple):
@@ -103,6 +113,7 @@ class Standing(NamedTuple):
 
 class Weighted(NamedTuple):
     tracker: Tracker  # of the objective
+    own: Array  # int64 [moves]: the gains by the objective alone
     standing: Standing
     weights: Array  # int64 [m, 2]: each row's weight and multiplier
     worth: Array  # float64 []: the objective's weight
@@ -155,44 +166,54 @@ class Moves:
         """A state of the right shapes, to be `rebuilt`."""
         count, zero = len(self.rows.lower), jnp.int64(0)
         broken = Broken(*(jnp.zeros(shape, jnp.int32) for shape in ((2, count + 1), 2, count)))
-        cells, listed = jnp.zeros((self.count, 4), jnp.int64), jnp.zeros(self.count + 1, jnp.int32)
-        gains = Gains(cells, listed, jnp.int32(0))
+        none, listed = jnp.zeros(self.count, jnp.int64), jnp.zeros(self.count + 1, jnp.int32)
+        gains = Gains(none, none, Merits(none, listed, jnp.int32(0)))
         standing = Standing(jnp.zeros(count, jnp.int64), broken, gains, zero, zero)
         weights = jnp.zeros((count, 2), jnp.int64)
-        return Weighted(self.objective.track(solution), standing, weights, jnp.float64(0))
+        return Weighted(self.objective.track(solution), none, standing, weights, jnp.float64(0))
 
     def rebuilt(self, solution: Array, weights: Array, worth: Array) -> Weighted:
         """Everything worked out anew."""
         state = self.blank(solution)
         activities = self.rows.activities(solution)
 
-        def enter_gene(gene: Array, gains: Gains) -> Gains:
-            return self._refreshed(state.tracker, gene, worth, gains)
-
         def enter_row(row: Array, standing: Standing) -> Standing:
-            activity = load(activities, row)
-            amounts = load(self.rows.prices, row), load(weights, row, 0), load(weights, row, 1)
-            gains = self._charged(solution, row, activity, amounts, worth, standing.gains)
+            activity, (weight, multiplier) = load(activities, row), load(weights, row)
             violation = self.rows.violation(row, activity)
+            gains = self._charged(solution, row, activity, weight, multiplier, standing.gains)
+            gains = self._priced(
+                solution,
+                row,
+                lambda change: violation - self.rows.violation(row, activity + change),
+                worth,
+                gains,
+            )
             return self._noted(standing._replace(gains=gains), row, jnp.int64(0), violation)
 
-        gains = loops.for_range(0, self.objective.size, enter_gene, state.standing.gains)
+        refresh = functools.partial(self._refreshed, state.tracker, worth)
+        own, gains = loops.for_range(0, len(solution), refresh, (state.own, state.standing.gains))
         standing = state.standing._replace(activities=activities, gains=gains)
         standing = loops.for_range(0, len(activities), enter_row, standing)
-        return Weighted(state.tracker, standing, weights, worth)
+        return Weighted(state.tracker, own, standing, weights, worth)
 
     def reweighted(self, state: Weighted, row: Array, weight: Array, multiplier: Array) -> Weighted:
         """With both added to the row's."""
         solution, activity = state.tracker.solution, load(state.standing.activities, row)
-        amounts = jnp.int64(0), weight, multiplier
-        gains = self._charged(solution, row, activity, amounts, state.worth, state.standing.gains)
+        gains = self._charged(solution, row, activity, weight, multiplier, state.standing.gains)
         both = load(state.weights, row) + jnp.stack([weight, multiplier])
         return state.with_gains(gains)._replace(weights=store(state.weights, row, both))
 
     def made(self, state: Weighted, move: Array) -> Weighted:
         rows, solution, worth = self.rows, state.tracker.solution, state.worth
         gene, step = self.gene(move), self.step(solution, move)
-        before = loops.staged(load, state.standing.gains.cells, move)
+        gains, back = state.standing.gains, self.reverse(move)
+        undoing = loops.staged(
+            lambda: [
+                -load(state.own, move),
+                -load(gains.objective, move),
+                load(gains.pulls, move) - gains.merits.of(move),
+            ]
+        )
 
         def move_row(row: Array, coefficient: Array, standing: Standing) -> Standing:
             old = load(standing.activities, row)
@@ -201,16 +222,18 @@ class Moves:
 
             def update(standing: Standing) -> Standing:
                 was, now = outside(old, lower, upper), outside(new, lower, upper)
-                price, weight = load(rows.prices, row), load(state.weights, row, 0)
-                shift = load(rows.shifts, row)
+                weight, shift = load(state.weights, row, 0), load(rows.shifts, row)
 
-                def update_move(move: Array, change: Array, gains: Gains) -> Gains:
+                def shifted(change: Array, shift: Array | int) -> Array:
+                    """How much more a change of the activity now takes from the violation."""
                     would, will = (outside(a + change, lower, upper) for a in (old, new))
-                    coarse = [_coarse(v, shift) for v in (now, will, was, would)]
-                    weighted = weight * (coarse[0] - coarse[1] - coarse[2] + coarse[3])
-                    return gains.added(move, worth, price * (now - will - was + would), weighted)
+                    parts = [_coarse(part, shift) for part in (now, will, was, would)]
+                    return parts[0] - parts[1] - parts[2] + parts[3]
 
-                gains = self._for_each_move(solution, row, update_move, standing.gains)
+                gains = self._spread(
+                    solution, row, lambda c: weight * shifted(c, shift), standing.gains
+                )
+                gains = self._priced(solution, row, lambda c: shifted(c, 0), worth, gains)
                 return self._noted(standing._replace(gains=gains), row, was, now)
 
             is_near = (jnp.minimum(old, new) - reach < lower) | (
@@ -221,17 +244,26 @@ class Moves:
 
         standing = rows.for_each_use(gene, move_row, state.standing)
         tracker = self.objective.assign(state.tracker, gene, load(solution, gene) + step)
-        undoing = list(-before[:_IS_LISTED])
-        gains = standing.gains.changed(self.reverse(move), worth, lambda _: undoing)
-        if not self.objective.binary:
-            gains = self._refreshed(tracker, gene, worth, gains)
-        gains = self.objective.for_each_neighbour(
-            gene, lambda other, gains: self._refreshed(tracker, other, worth, gains), gains
+        gains, own = standing.gains, store(state.own, back, undoing[0])
+        merits = gains.merits.added(
+            back, undoing[2] + load(gains.pulls, back) - gains.merits.of(back)
         )
-        return state._replace(tracker=tracker, standing=standing._replace(gains=gains))
+        gains = gains._replace(merits=merits).added(
+            back, undoing[1] - load(gains.objective, back), worth
+        )
+        refresh = functools.partial(self._refreshed, tracker, worth)
+        if not self.objective.binary:
+            own, gains = refresh(gene, (own, gains))
+        own, gains = self.objective.for_each_neighbour(gene, refresh, (own, gains))
+        return state._replace(tracker=tracker, own=own, standing=standing._replace(gains=gains))
 
     def _for_each_move(
-        self, solution: Array, row: Array, body: Callable[[Array, Array, T], T], carry: T
+        self,
+        solution: Array,
+        row: Array,
+        is_due: Array,
+        body: Callable[[Array, Array, T], T],
+        carry: T,
     ) -> T:
         """Run `body(move, its change of the row's activity, carry)`."""
 
@@ -240,28 +272,59 @@ class Moves:
                 carry = body(move, self.step(solution, move) * coefficient, carry)
             return carry
 
-        return self.rows.for_each_member(row, visit, carry)
+        return self.rows.for_each_member(row, visit, carry, is_due)
+
+    def _spread(
+        self, solution: Array, row: Array, amount: Callable[[Array], Array], gains: Gains
+    ) -> Gains:
+        """Adds to the merit of each of a row's moves an amount, by its change of the activity."""
+        is_plain = load(self.rows.reach, row) == 1  # as most rows are; then there are two amounts
+        up, down = loops.staged(lambda: (amount(jnp.int64(1)), amount(jnp.int64(-1))))
+
+        def add_plain(move: Array, change: Array, merits: Merits) -> Merits:
+            return merits.added(move, jnp.where(change > 0, up, down))
+
+        def add(move: Array, change: Array, merits: Merits) -> Merits:
+            return merits.added(move, amount(change))
+
+        merits = self._for_each_move(
+            solution, row, is_plain & (up | down != 0), add_plain, gains.merits
+        )
+        return gains._replace(merits=self._for_each_move(solution, row, ~is_plain, add, merits))
+
+    def _priced(
+        self,
+        solution: Array,
+        row: Array,
+        amount: Callable[[Array], Array],
+        worth: Array,
+        gains: Gains,
+    ) -> Gains:
+        """The same for the objective's gains, and times the price, if the row is soft."""
+        price = load(self.rows.prices, row)
+
+        def add(move: Array, change: Array, gains: Gains) -> Gains:
+            return gains.added(move, price * amount(change), worth)
+
+        return self._for_each_move(solution, row, price > 0, add, gains)
 
     def _charged(
         self,
         solution: Array,
         row: Array,
         activity: Array,
-        amounts: tuple[Array, Array, Array],
-        worth: Array,
+        weight: Array,
+        multiplier: Array,
         gains: Gains,
     ) -> Gains:
-        """The gains with a price, a weight and a multiplier added to a row."""
-        price, weight, multiplier = amounts
+        """The gains with a weight and a multiplier added to a row's."""
         now, shift = self.rows.violation(row, activity), load(self.rows.shifts, row)
 
-        def charge(move: Array, change: Array, gains: Gains) -> Gains:
-            then = self.rows.violation(row, activity + change)
-            weighted = weight * (_coarse(now, shift) - _coarse(then, shift))
-            weighted -= multiplier * jnp.sign(change) * (jnp.abs(change) >> shift)
-            return gains.added(move, worth, price * (now - then), weighted)
+        def amount(change: Array) -> Array:
+            fall = _coarse(now, shift) - _coarse(self.rows.violation(row, activity + change), shift)
+            return weight * fall - multiplier * jnp.sign(change) * (jnp.abs(change) >> shift)
 
-        return self._for_each_move(solution, row, charge, gains)
+        return self._spread(solution, row, amount, gains)
 
     def _noted(self, standing: Standing, row: Array, was: Array, now: Array) -> Standing:
         """With a row's new violation in the totals and the lists."""
@@ -276,22 +339,28 @@ class Moves:
             price=standing.price + price * (now - was),
         )
 
-    def _refreshed(self, tracker: Tracker, gene: Array, worth: Array, gains: Gains) -> Gains:
+    def _refreshed(
+        self, tracker: Tracker, worth: Array, gene: Array, both: tuple[Array, Gains]
+    ) -> tuple[Array, Gains]:
         """With the objective's own gains for a gene's moves."""
-        solution, score = tracker.solution, self.objective.tracked_score(tracker)
+        solution, score, (own, gains) = (
+            tracker.solution,
+            self.objective.tracked_score(tracker),
+            both,
+        )
         for move in (self.ways * gene + way for way in range(self.ways)):
             step = self.step(solution, move) * self.is_possible(solution, move)
-            own = self.objective.probe(tracker, gene, load(solution, gene) + step) - score
-            gains = gains.changed(move, worth, lambda c, own=own: [own, c[_PRICED], c[_WEIGHTED]])  # type: ignore[misc]
-        return gains
+            gain = self.objective.probe(tracker, gene, load(solution, gene) + step) - score
+            gains = gains.added(move, gain - load(own, move), worth)
+            own = store(own, move, gain)
+        return own, gains
 
 
-def _merit(gains: Array | list[Array], worth: Array) -> Array:
-    # Whole numbers are added, for a sum of floats would round differently in the two modes.
-    objective = (gains[_OWN] + gains[_PRICED]).astype(jnp.float64) * worth
-    return objective.clip(-_LARGEST_MERIT, _LARGEST_MERIT).astype(jnp.int64) + gains[_WEIGHTED]
+def _pull(gain: Array, worth: Array) -> Array:
+    """A whole number, for sums of floats would drift, and round differently in the two modes."""
+    return (gain.astype(jnp.float64) * worth).astype(jnp.int64)
 
 
-def _coarse(violation: Array, shift: Array) -> Array:
+def _coarse(violation: Array, shift: Array | int) -> Array:
     """Rounded up."""
     return -(-violation >> shift)

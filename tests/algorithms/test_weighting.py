@@ -80,9 +80,10 @@ def test_gains_stay_true_through_moves_and_new_weights(kind, x64):
         gains, broken = state.standing.gains, state.standing.broken
         for move, (gene, step) in steps.items():
             expected = merit(x + step * (np.arange(size) == gene)) - merit(x)
-            cell = np.asarray(gains.cells)[move]
-            assert 3 * (cell[0] + cell[1]) + cell[2] == expected
-            assert expected <= 0 or move in np.asarray(gains.listed)[: int(gains.count)]
+            assert np.asarray(gains.merits.cells)[move] >> 1 == expected
+            assert (
+                expected <= 0 or move in np.asarray(gains.merits.listed)[: int(gains.merits.count)]
+            )
         listed = [np.asarray(broken.rows)[k, : int(broken.counts[k])] for k in (0, 1)]
         assert sorted(np.concatenate(listed)) == np.flatnonzero(violations(rows, x)).tolist()
         move, row = random.choice(list(steps)), random.integers(len(weights))

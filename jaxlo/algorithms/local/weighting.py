@@ -9,6 +9,7 @@ unit propagation, and has one of a few styles.
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,15 +23,15 @@ from jaxlo.ledger import Ledger
 from jaxlo.operators.partition import crossed_with_best
 from jaxlo.operators.propagation import propagated
 from jaxlo.operators.start import first_evaluations
-from jaxlo.operators.weighting import HARD, SOFT, Gains, Moves, Weighted
+from jaxlo.operators.weighting import HARD, SOFT, Merits, Moves, Weighted
 from jaxlo.problems.constraints.guides import guide_of
 from jaxlo.problems.constraints.rows import COARSE_BITS
 from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.units import UNREACHABLE, UNSCORED
 
-_SAMPLED, _SCANNED, _MOST_MEMBERS = 24, 64, 256  # of the listed moves, of all, and of a row's
+_SAMPLED, _SCANNED, _MOST_MEMBERS = 24, 128, 256  # of the listed moves, of all, and of a row's
 _FIRST_WEIGHT, _HEAVIEST, _LIGHTENING = 2**10, 2**30, 8  # the last is a shift
-_STEP_LOOKS = 2**13
+_STEP_LOOKS, _EFFORT = 2**13, 2**22
 
 
 class Style(NamedTuple):
@@ -60,7 +61,7 @@ class Best(NamedTuple):
     violation: Array  # int64 []
     value: Array  # int64 []
     is_here: Array  # bool []: whether the search is there
-    found_at: Array  # int64 []: in looks
+    found_at: Array  # int64 []: by the clock
 
 
 class Search(NamedTuple):
@@ -78,6 +79,7 @@ class State(NamedTuple):
     key: Array  # uint64 []
     search: Search
     unit: Array  # float64 []: one over a typical gain of the objective
+    patience: Array  # int64 []: the moves with no gain that end a short descent
     descents: Array  # int32 []: that have begun
     style: Array  # int32 []
     leader: Array  # int32 []: the style that found the best solution
@@ -121,13 +123,12 @@ class Weighting(Buffered):
         best = Best(solution, zero, zero, jnp.bool_(False), zero)
         free_from = jnp.zeros(moves.count, jnp.int64)
         search = Search(moves.blank(solution), free_from, zero, zero, zero, first, best)
-        return State(ledger, key, search, jnp.float64(1), first, first, first)
+        return State(ledger, key, search, jnp.float64(1), _patience(moves), first, first, first)
 
     def step(self, problem: Landscape, state: State) -> State:
         moves, search = _moves(problem), state.search
         entries = moves.rows.starts[-1].astype(jnp.int64) + problem.size
-        patience = (jnp.minimum(256 * entries, 2**21) + 8 * entries) * _luby(state.descents)
-        is_over = search.looks - search.best.found_at >= patience
+        is_over = search.clock - search.best.found_at >= state.patience * _luby(state.descents)
         if self.recombine:
             state = loops.when(
                 is_over & (state.descents > 0), lambda s: _recombined(problem, s), state
@@ -142,6 +143,12 @@ class Weighting(Buffered):
 
 def _moves(problem: Landscape) -> Moves:
     return Moves(*guide_of(problem))
+
+
+def _patience(moves: Moves) -> Array:
+    """For about an equal effort: a move updates all the members of its gene's rows."""
+    size, lengths = moves.objective.size, jnp.diff(moves.rows.starts).astype(jnp.int64)
+    return jnp.minimum(_EFFORT // (jnp.sum(lengths**2) // size + 64), 64 * size) + 4 * size
 
 
 def _luby(descents: Array) -> Array:
@@ -173,7 +180,7 @@ def _prepared(moves: Moves, state: State, restarts: Array) -> State:
     level = jnp.where(restarts, greed * _FIRST_WEIGHT, search.level >> _LIGHTENING)
     weighted = moves.rebuilt(solution, weights, _worth(level, state.unit))
     unit = jnp.where(state.descents == 0, 1 / weighted.standing.gains.typical(), state.unit)
-    start = weighted.standing.violation, moves.value(weighted), restarts, search.looks + 1
+    start = weighted.standing.violation, moves.value(weighted), restarts, search.clock + 1
     best = loops.select(restarts, Best(search.best.solution, *start), search.best)
     return state._replace(
         search=search._replace(
@@ -223,7 +230,7 @@ def _searched(problem: Landscape, state: State, entries: Array) -> State:
         return walker.advance(search, rng.fold(state.key, search.looks + 1))
 
     search = loops.while_loop(lambda s: (s.looks < end) & (s.level <= _HEAVIEST), advance, before)
-    is_new = search.best.found_at > before.looks
+    is_new = search.best.found_at > before.clock
     solution = jnp.where(
         search.best.is_here, search.weighted.tracker.solution, search.best.solution
     )
@@ -265,40 +272,45 @@ class _Walker:
         )
 
     def _consider(
-        self, search: Search, choice: _Choice, move: Array, merit: Array, is_wanted: Array
+        self, search: Search, choice: _Choice, move: Array, merits: Merits, is_wanted: Array
     ) -> _Choice:
         """Each move that is compared is an evaluation. Of equals, the oldest is chosen."""
         free_from, solution = load(search.free_from, move), search.weighted.tracker.solution
         is_seen = is_wanted & (choice.looks < self.last_look)
         is_seen &= (free_from <= search.clock) & self.moves.is_possible(solution, move)
+        is_seen = loops.staged(lambda: is_seen)
+        merit = merits.of(move)
         wins = (merit > choice.merit) | ((merit == choice.merit) & (free_from < choice.free_from))
+        wins = loops.staged(lambda: wins & is_seen)
         better = _Choice(move, merit, free_from, choice.looks)
-        return loops.select(is_seen & wins, better, choice)._replace(looks=choice.looks + is_seen)
+        return loops.select(wins, better, choice)._replace(looks=choice.looks + is_seen)
 
     def _sample(self, search: Search, key: Array) -> tuple[Search, _Choice]:
         """The best of some listed moves. Those that have lost their merit leave the list."""
         weighted = search.weighted
-        count = weighted.standing.gains.count
+        count = weighted.standing.gains.merits.count
         takes_all = count <= _SAMPLED
 
         @loops.spread
-        def look(turn: Array, seen: Array, gains: Gains, choice: _Choice) -> Any:
+        def look(turn: Array, seen: Array, merits: Merits, choice: _Choice) -> Any:
             place = jnp.where(
-                takes_all, count - 1 - turn, rng.below(rng.fold(key, turn), gains.count)
+                takes_all, count - 1 - turn, rng.below(rng.fold(key, turn), merits.count)
             )
-            move = load(gains.listed, place)
-            merit = loops.staged(gains.merit, move, weighted.worth)
-            choice = self._consider(search, choice, move, merit, merit > 0)
-            return turn + 1, seen + (merit > 0), gains.kept_if(merit > 0, place), choice
+            move = loops.staged(load, merits.listed, place)
+            is_good = loops.staged(lambda: merits.of(move) > 0)
+            choice = self._consider(search, choice, move, merits, is_good)
+            return turn + 1, seen + is_good, merits.kept_if(is_good, place), choice
 
         @loops.spread
-        def goes_on(turn: Array, seen: Array, gains: Gains, _: _Choice) -> Array:
-            return jnp.where(takes_all, turn < count, (seen < _SAMPLED) & (gains.count > 0))
+        def goes_on(turn: Array, seen: Array, merits: Merits, _: _Choice) -> Array:
+            return jnp.where(takes_all, turn < count, (seen < _SAMPLED) & (merits.count > 0))
 
         none = _Choice(jnp.int32(-1), jnp.int64(UNSCORED), jnp.int64(0), search.looks)
-        start = jnp.int32(0), jnp.int32(0), weighted.standing.gains, none
-        *_, gains, choice = loops.while_loop(goes_on, look, start)
-        return search._replace(weighted=weighted.with_gains(gains)), choice
+        start = jnp.int32(0), jnp.int32(0), weighted.standing.gains.merits, none
+        *_, merits, choice = loops.while_loop(goes_on, look, start)
+        return search._replace(
+            weighted=weighted.with_gains(weighted.standing.gains._replace(merits=merits))
+        ), choice
 
     def _escape(self, search: Search, choice: _Choice, key: Array) -> tuple[Search, _Choice]:
         rows, broken = self.moves.rows, search.weighted.standing.broken
@@ -324,28 +336,38 @@ class _Walker:
 
         row_key, member_key = rng.split(key)
         mends = (count > 0) & (~is_feasible | (key & 1 == 1))
-        search, choice = self._scan(search, choice, lags | is_feasible, ~mends)
+        scan = loops.spread(lambda search, choice: self._scan(search, choice, ~mends))
+        search, choice = loops.when(lags | is_feasible, scan, (search, choice))
         row = load(broken.rows, kind, rng.below(row_key, count))
         return search, self._mend(search, choice, row, mends, member_key)
 
-    def _scan(
-        self, search: Search, choice: _Choice, is_due: Array, chooses: Array
-    ) -> tuple[Search, _Choice]:
-        """Goes round all moves, and lists those that the objective's new weight has given merit."""
+    def _scan(self, search: Search, choice: _Choice, chooses: Array) -> tuple[Search, _Choice]:
+        """Goes round all moves, and brings their merits up to the objective's weight."""
         weighted, total = search.weighted, self.moves.count
-        length = jnp.where(is_due, min(_SCANNED, total), 0)
+        length = min(_SCANNED, total)
+        first = jnp.minimum(search.cursor, total - length)
+        gains = weighted.standing.gains.renewed(first, length, weighted.worth)
 
-        @loops.spread
-        def look(place: Array, gains: Gains, choice: _Choice) -> tuple[Gains, _Choice]:
-            move = jnp.where(place < total, place, place - total)
-            gains = gains.added(move, weighted.worth, 0, 0)
-            is_wanted = chooses & ((gains.objective(move) > 0) | (self.style.wanders != 0))
-            merit = gains.merit(move, weighted.worth)
-            return gains, self._consider(search, choice, move, merit, is_wanted)
+        def choose(choice: _Choice) -> _Choice:
+            places = jnp.arange(length, dtype=jnp.int32)
+            gain, cells, free_from = (
+                loops.load_run(part, (first,), length)
+                for part in (gains.objective, gains.merits.cells, search.free_from)
+            )
+            is_seen = ((gain > 0) | (self.style.wanders != 0)) & (free_from <= search.clock)
+            is_seen &= places < self.last_look - choice.looks
+            is_seen &= jax.vmap(self.moves.is_possible, (None, 0))(
+                weighted.tracker.solution, first + places
+            )
+            merits = loops.staged(lambda: jnp.where(is_seen, cells >> 1, UNSCORED))
+            ranks = jnp.where(merits == jnp.max(merits), free_from * length + places, UNREACHABLE)
+            seen = jnp.sum(merits > UNSCORED)
+            move = jnp.where(seen > 0, first + (jnp.min(ranks) % length).astype(jnp.int32), -1)
+            return choice._replace(move=move, looks=choice.looks + seen)
 
-        start, end = (weighted.standing.gains, choice), search.cursor + length
-        gains, choice = loops.for_range(search.cursor, end, look, start)
-        return search._replace(weighted=weighted.with_gains(gains), cursor=end % total), choice
+        cursor = jnp.where(first + length < total, first + length, 0)
+        search = search._replace(weighted=weighted.with_gains(gains), cursor=cursor)
+        return search, loops.when(chooses, choose, choice)
 
     def _mend(
         self, search: Search, choice: _Choice, row: Array, is_due: Array, key: Array
@@ -362,8 +384,7 @@ class _Walker:
             is_up = (coefficient > 0) == is_low
             move = self.moves.toward(gene.astype(jnp.int32), is_up)
             helps = (self.moves.step(weighted.tracker.solution, move) > 0) == is_up
-            merit = weighted.standing.gains.merit(move, weighted.worth)
-            return self._consider(search, choice, move, merit, helps)
+            return self._consider(search, choice, move, weighted.standing.gains.merits, helps)
 
         start = first + rng.below(key, end - first)
         length = jnp.where(is_due, jnp.minimum(end - first, _MOST_MEMBERS), 0)
@@ -378,15 +399,16 @@ class _Walker:
         is_best = (violation < best.violation) | (
             (violation == best.violation) & (value > best.value)
         )
+
         # A best solution is copied only when the search has just left it.
-        is_moved = jnp.arange(moves.objective.size) == gene
-        solution = loops.when(
-            best.is_here & ~is_best,
-            lambda _: jnp.where(is_moved, old, weighted.tracker.solution),
-            best.solution,
-        )
+        def before(_: Array) -> Array:
+            return jnp.where(
+                jnp.arange(moves.objective.size) == gene, old, weighted.tracker.solution
+            )
+
+        solution = loops.when(best.is_here & ~is_best, before, best.solution)
         best = best._replace(solution=solution, is_here=is_best)
-        best = loops.select(is_best, Best(solution, violation, value, is_best, search.looks), best)
+        best = loops.select(is_best, Best(solution, violation, value, is_best, search.clock), best)
         tenure = rng.below(key, self.style.tenure) + (self.style.tenure > 0)
         free_from = store(search.free_from, moves.reverse(move), search.clock + tenure)
         return search._replace(weighted=weighted, free_from=free_from, best=best)
