@@ -23,7 +23,9 @@ _SMALLEST_FILE = 4000  # bytes; the others are examples of the format
 
 def maxsat(options: Namespace) -> None:
     """Costs, and the Evaluation's score against the best known. A dash is infeasible."""
-    files = sorted([*options.shared.glob("instances/sat/*.wcnf"), *options.files])
+    folder = tempfile.TemporaryDirectory()
+    files = [*sorted(options.shared.glob("instances/sat/*.wcnf")), *options.files]
+    files += _large_formulas(Path(folder.name))
     known = _values(options.shared / "instances/values.csv")
     names = ("auto", *(options.algorithms or ()))
     header("Instance", "Variables", "Best known", "NuWLS", *names)
@@ -82,6 +84,19 @@ def penalties(options: Namespace) -> None:
         problem = jaxlo.problems.qubo(matrix)
         ours = [_best(problem, one, options.seconds, target) for one in ("ils", "auto")]
         row(name, len(order), _shown(optimum), *(_shown(e + constant) for e in (tabu, *ours)))
+
+
+def _large_formulas(folder: Path) -> Iterator[Path]:
+    """Of 100,000 variables, each with a weighted wish, under random hard clauses."""
+    random, size = np.random.default_rng(0), 100_000
+    wishes = np.stack([random.integers(1, 100, size), 1 + np.arange(size)], axis=1)
+    pairs = -random.integers(1, size + 1, (5 * size, 2))
+    triples = random.integers(1, size + 1, (3 * size, 3)) * random.choice([-1, 1], (3 * size, 3))
+    for name, clauses in (("large-independent-set", pairs), ("large-3-sat", triples)):
+        with (path := folder / f"{name}.wcnf").open("w") as file:
+            np.savetxt(file, wishes, "%d %d 0")
+            np.savetxt(file, clauses, "h" + " %d" * clauses.shape[1] + " 0")
+        yield path
 
 
 def _values(path: Path) -> dict[str, int]:

@@ -29,13 +29,13 @@ from jaxlo.problems.constraints.rows import COARSE_BITS
 from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.units import UNREACHABLE, UNSCORED
 
-_SAMPLED, _SCANNED, _MOST_MEMBERS = 24, 128, 256  # of the listed moves, of all, and of a row's
+_SAMPLED, _SCANNED, _MOST_MEMBERS = 32, 128, 256  # of the listed moves, of all, and of a row's
 _FIRST_WEIGHT, _HEAVIEST, _LIGHTENING = 2**10, 2**30, 8  # the last is a shift
 _STEP_LOOKS, _EFFORT = 2**13, 2**22
 
 
 class Style(NamedTuple):
-    lagrangian: Any  # in sixteenths: how much of a hard row's gain in weight goes to its multiplier
+    lagrangian: Any  # in 64ths: how much of a hard row's gain in weight goes to its multiplier
     tenure: Any  # a move cannot be undone for up to so many moves
     rate: Any  # the objective's weight grows by 2^-rate at a time
     greed: Any  # and starts as so many times that of a row
@@ -45,11 +45,11 @@ class Style(NamedTuple):
 _STYLES = np.array(
     [
         Style(0, 3, 10, 1, True),
-        Style(8, 3, 10, 1, False),
+        Style(32, 3, 10, 1, False),
         Style(0, 0, 10, 1, False),
-        Style(13, 3, 10, 100, True),
-        Style(0, 3, 7, 1, False),
-        Style(15, 3, 10, 1, False),
+        Style(63, 3, 10, 10, False),
+        Style(52, 3, 10, 100, True),
+        Style(16, 6, 7, 30, True),
     ]
 )
 
@@ -323,7 +323,7 @@ class _Walker:
             row = load(broken.rows, kind, place)
             whole, price = gain * load(rows.norms, row), load(rows.prices, row)
             soft = (whole.astype(jnp.float64) * (price * self.unit)).astype(jnp.int64)
-            part = jnp.where(is_feasible, 0, whole * self.style.lagrangian >> 4)
+            part = jnp.where(is_feasible, 0, whole * self.style.lagrangian >> 6)
             is_low = load(weighted.standing.activities, row) < load(rows.lower, row)
             weight = jnp.where(is_feasible, soft, whole - part)
             return self.moves.reweighted(weighted, row, weight, jnp.where(is_low, -part, part))

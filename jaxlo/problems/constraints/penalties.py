@@ -31,7 +31,7 @@ def split_penalties(problem: Quadratic) -> tuple[Landscape, Rows] | None:
     heavy = _heavy(couplings, float(np.median(-costs)), is_complete)
     if np.mean(np.diff(heavy.indptr) > 0) < _NEARLY_ALL:
         return None
-    groups = sorted(_cliques(heavy), key=len, reverse=True)
+    groups = list(_cliques(heavy))
     starts = np.cumsum([0, *map(len, groups)])
     entries = (np.ones(starts[-1], np.int64), np.concatenate(groups), starts)
     members = scipy.sparse.csr_array(entries, (len(groups), size))
@@ -113,7 +113,8 @@ def _counts(
     `totals` [n] are the strengths of a gene's groups together.
     """
     counts, rest = np.zeros(len(groups), np.int64), costs.copy()
-    for number, (group, strength) in enumerate(zip(groups, strengths.tolist(), strict=True)):
+    for number in np.lexsort((strengths, list(map(len, groups))))[::-1]:
+        group, strength = groups[number], int(strengths[number])
         if len(group) > 2 and rest[group].max() <= -strength / 4:
             count = round(0.5 - float(np.median(costs[group] / totals[group])))
             counts[number] = count = min(max(count, 1), len(group) - 1)
