@@ -133,7 +133,8 @@ def _nuwls(program: Path | None, path: Path, size: int, seconds: float) -> int |
         file.flush()
         command = ["timeout", str(seconds), str(program), file.name, "1"]
         output = subprocess.run(command, capture_output=True, text=True).stdout
-    costs = [int(line.split()[1]) for line in output.splitlines() if line.startswith("o ")]
+    whole_lines = output.split("\n")[:-1]
+    costs = [int(line.split()[1]) for line in whole_lines if line.startswith("o ")]
     return min(costs, default=None)
 
 

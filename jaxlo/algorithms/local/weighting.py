@@ -38,18 +38,18 @@ class Style(NamedTuple):
     lagrangian: Any  # in 64ths: how much of a hard row's gain in weight goes to its multiplier
     tenure: Any  # a move cannot be undone for up to so many moves
     rate: Any  # the objective's weight grows by 2^-rate at a time
-    greed: Any  # and starts as so many times that of a row
+    greed: Any  # and starts as so many 64ths of that of a row
     wanders: Any  # whether a move out of a feasible solution may also harm the objective
 
 
 _STYLES = np.array(
     [
         Style(0, 3, 10, 1, True),
-        Style(32, 3, 10, 1, False),
-        Style(0, 0, 10, 1, False),
-        Style(63, 3, 10, 10, False),
-        Style(52, 3, 10, 100, True),
-        Style(16, 6, 7, 30, True),
+        Style(32, 3, 10, 64, False),
+        Style(0, 0, 10, 16, False),
+        Style(63, 3, 10, 640, False),
+        Style(52, 3, 10, 6400, True),
+        Style(16, 6, 7, 2000, True),
     ]
 )
 
@@ -177,7 +177,7 @@ def _prepared(moves: Moves, state: State, restarts: Array) -> State:
         restarts, jnp.stack([first, 0 * first], axis=1), search.weighted.weights >> _LIGHTENING
     )
     greed = Style(*load(_STYLES, style)).greed
-    level = jnp.where(restarts, greed * _FIRST_WEIGHT, search.level >> _LIGHTENING)
+    level = jnp.where(restarts, greed * _FIRST_WEIGHT >> 6, search.level >> _LIGHTENING)
     weighted = moves.rebuilt(solution, weights, _worth(level, state.unit))
     unit = jnp.where(state.descents == 0, 1 / weighted.standing.gains.typical(), state.unit)
     start = weighted.standing.violation, moves.value(weighted), restarts, search.clock + 1
@@ -330,7 +330,7 @@ class _Walker:
 
         weighted = loops.for_range(0, count, weigh, search.weighted)
         lags = (best.violation == 0) & (self.moves.value(weighted) <= best.value)
-        level = search.level + jnp.where(lags, search.level >> self.style.rate, 0)
+        level = search.level + lags * (1 + (search.level >> self.style.rate))
         weighted = weighted._replace(worth=_worth(level, self.unit))
         search = search._replace(weighted=weighted, level=level)
 

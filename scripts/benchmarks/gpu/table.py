@@ -34,6 +34,7 @@ JOBS = (
     Job("cgomea-p3", "trap:n=320", 4_000, (64, 1024)),
     Job("ils", "spin-glass:n=1024", 8_000, (64, 1024)),
     Job("anneal-lanes", "spin-glass:n=1024", 10**6, (64, 1024)),
+    Job("weighting", "max3sat:n=1000", 40_000),
     Job("gomea-p3mi", "trap:n=320", 20_000),
     Job("auto", "trap:n=320", 20_000),
     Job("auto", "spin-glass:n=1024", 10**6),
