@@ -8,6 +8,7 @@ from jaxlo.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxlo import algorithms, analysis, interop, linkage, operators, problems
+    from jaxlo.engine.search import Search
     from jaxlo.engine.solve import solve
     from jaxlo.formats.load import load
     from jaxlo.storage.result import Result
@@ -18,6 +19,7 @@ _IMPORTED_AT = time.time()  # a file that is edited later may not be the code th
 __all__ = [
     "InputError",
     "Result",
+    "Search",
     "algorithms",
     "analysis",
     "interop",
@@ -32,6 +34,7 @@ __all__ = [
 # Names are imported on first use, so that `jaxlo --help` does not wait for JAX.
 _HOMES = {
     "Result": "storage.result",
+    "Search": "engine.search",
     "solve": "engine.solve",
     "load": "formats.load",
     "load_result": "storage.result_file",

@@ -47,6 +47,7 @@ class Job:
     record_solutions: bool = False
     target_value: float | None = None  # as the user gave it
     from_gradient: bool = False  # then `initial` only gives the shape
+    patience: int | None = None
 
     @property
     def is_hosted(self) -> bool:
@@ -84,6 +85,7 @@ def make_job(
     target: float | None,
     time_limit: float | None,
     initial: ArrayLike | None,
+    patience: int | None = None,
 ) -> Job:
     algorithm = _checked_algorithm(algorithm)
     problems, roomy = _checked_problems(problem, algorithm)
@@ -96,7 +98,7 @@ def make_job(
             f"{problems[0].name} counts its own calls; give a list of one object for each run"
         )
     check_limits(target, time_limit)
-    if max_evaluations is None and target is None and time_limit is None:
+    if max_evaluations is None and target is None and time_limit is None and patience is None:
         time_limit = DEFAULT_SECONDS
     budget = (
         UNREACHABLE
@@ -123,6 +125,7 @@ def make_job(
         starts,
         target_value=target,
         from_gradient=from_gradient,
+        patience=None if patience is None else whole_number("patience", patience, 1, 2**62),
     )
 
 

@@ -29,6 +29,9 @@ class Stop(enum.IntEnum):
     GENERATIONS = 5
     MEMORY = 6
     INTERRUPTED = 7
+    PATIENCE = 8
+    CALLBACK = 9
+    EXHAUSTED = 10
 
 
 class Ledger(NamedTuple):
@@ -49,6 +52,8 @@ class Ledger(NamedTuple):
     improvements: Array  # int32 []: rows in use in the history
     history: Array  # int64 [room, 2]: the evaluation and the score of each new best
     trail: Array | None  # uint64 [room, words]: the genome of each, if they are recorded
+    patience: Array | None = None  # int64 []: the evaluations with no gain that end the run
+    deadline: Array | None = None  # int64 []: the evaluation at which they will have been made
 
     @classmethod
     def open(
@@ -79,14 +84,22 @@ class Ledger(NamedTuple):
         )
 
     @property
+    def last(self) -> Array:
+        """int64 []: the number of the last evaluation that is allowed, as things stand."""
+        return self.budget if self.deadline is None else jnp.minimum(self.budget, self.deadline)
+
+    @property
     def running(self) -> Array:
         """bool []: whether another evaluation is allowed."""
-        return (self.evaluations < self.budget) & (self.best_score < self.target)
+        return (self.evaluations < self.last) & (self.best_score < self.target)
 
     @property
     def stop(self) -> Array:
         """int32 []: a Stop."""
-        spent = jnp.where(self.evaluations >= self.budget, int(Stop.EVALUATIONS), self.verdict)
+        stop = self.verdict
+        if self.deadline is not None:
+            stop = jnp.where(self.evaluations >= self.deadline, int(Stop.PATIENCE), stop)
+        spent = jnp.where(self.evaluations >= self.budget, int(Stop.EVALUATIONS), stop)
         return jnp.where(self.best_score >= self.target, int(Stop.TARGET), spent)
 
     def count(self, score: Array, solution: Array) -> "Ledger":  # type: ignore[override]
@@ -125,7 +138,14 @@ class Ledger(NamedTuple):
             improvements=self.improvements + (score > self.best_score),
             history=loops.store(self.history, self.improvements, row),
             trail=trail,
+            deadline=self._deadline_after(self.evaluations[None], (score > self.best_score)[None]),
         )
+
+    def _deadline_after(self, evaluations: Array, are_gains: Array) -> Array | None:
+        """Both are [k]."""
+        if self.deadline is None or self.patience is None:
+            return None
+        return jnp.max(jnp.where(are_gains, evaluations + self.patience, self.deadline))
 
     def afford(self, wanted: Array) -> Array:
         """bool [lanes]: as many of the wanted lanes as may be evaluated, from the first on."""
@@ -174,9 +194,20 @@ class Ledger(NamedTuple):
         earlier = loops.running_sum(bits.popcount(asked)) - bits.popcount(asked)
         left = jnp.clip(self.budget - self.evaluations - earlier, 0, bits.WORD).astype(jnp.int32)
         left = jnp.where(self.bests_by_row(scores)[:-1] < self.target, left, 0)
+        if self.deadline is not None:
+            left = jnp.where(self._are_in_time(scores, asked, self.evaluations + earlier), left, 0)
         ends = jnp.where(left < bits.popcount(asked), bits.nth_set(asked, left), bits.WORD)
         lanes = jnp.arange(scores.shape[1], dtype=jnp.int32)
         return jnp.where(lanes[None, :] < ends[:, None], scores, UNSCORED)
+
+    def _are_in_time(self, scores: Array, asked: Array, before: Array) -> Array:
+        """bool [rows]: whether patience lasts to each row, after so many evaluations."""
+        assert self.deadline is not None and self.patience is not None
+        bests, peaks = self.bests_by_row(scores), jnp.argmax(scores, axis=1).astype(jnp.int32)
+        gained_at = before + bits.popcount(asked & bits.lowest_bits(peaks)) + 1
+        deadlines = jnp.where(bests[1:] > bests[:-1], gained_at + self.patience, 0)
+        deadlines = jax.lax.cummax(jnp.concatenate([self.deadline[None], deadlines]))[:-1]
+        return loops.running_sum(before >= deadlines) == 0
 
     def count_rows(
         self, problem: Landscape, scores: Array, genome_at: Callable[[Array, Array], Array]
@@ -215,6 +246,7 @@ class Ledger(NamedTuple):
             return ledger.keep(problem.unpack(genome), loops.load(lines, last, 1))._replace(
                 improvements=ledger.improvements + numbers[-1],
                 history=loops.scatter(ledger.history, places, lines),
+                deadline=ledger._deadline_after(lines[:, 0], is_best),
                 trail=trail,
             )
 
@@ -258,6 +290,7 @@ class Ledger(NamedTuple):
             best_score=jnp.maximum(self.best_score, jnp.max(jnp.where(is_best, scores, UNSCORED))),
             improvements=self.improvements + jnp.sum(is_best, dtype=jnp.int32),
             history=loops.scatter(self.history, rows, lines),
+            deadline=self._deadline_after(lines[:, 0], is_best),
             trail=trail,
         )
 

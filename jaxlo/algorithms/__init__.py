@@ -13,6 +13,7 @@ from jaxlo.algorithms.local.ils import ILS
 from jaxlo.algorithms.local.ils_sll import ILSSLL
 from jaxlo.algorithms.local.ils_vig import ILSVIG
 from jaxlo.algorithms.local.lane_anneal import LaneAnneal
+from jaxlo.algorithms.local.mutation import MutationSearch
 from jaxlo.algorithms.local.weighting import Weighting
 from jaxlo.algorithms.presets import preset
 
@@ -29,6 +30,7 @@ __all__ = [
     "Auto",
     "LaneAnneal",
     "MuPPetS",
+    "MutationSearch",
     "ParallelGOMEA",
     "Weighting",
     "preset",

@@ -16,6 +16,7 @@ from jaxlo.algorithms.local.ils import ILS
 from jaxlo.algorithms.local.ils_sll import ILSSLL
 from jaxlo.algorithms.local.ils_vig import ILSVIG
 from jaxlo.algorithms.local.lane_anneal import LaneAnneal
+from jaxlo.algorithms.local.mutation import MutationSearch
 from jaxlo.algorithms.local.weighting import Weighting
 from jaxlo.core.errors import InputError, check_choice
 
@@ -52,6 +53,7 @@ PRESETS: dict[str, tuple[Algorithm, str]] = {
     "dsmga2-ims": (DSMGA2(scheme="ims"), "the same with interleaved populations"),
     "ga": (GA(), "a hybrid GA, with blind, partition or Bayesian partition crossover"),
     "muppets": (MuPPetS(), "one template, improved by messy partial solutions"),
+    "mutation": (MutationSearch(), "a (1+1) evolutionary algorithm that adapts its mutations"),
     "ils": (ILS(), "iterated local search; suits very large sparse problems"),
     "ils-sll": (ILSSLL(), "ILS that perturbs the subsets of a linkage tree"),
     "ils-vig": (ILSVIG(), "ILS that perturbs a gene and its neighbours"),

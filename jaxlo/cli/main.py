@@ -47,6 +47,10 @@ def solve(
     max_evaluations: options.Budget = None,
     time_limit: options.Seconds = None,
     target: options.Target = None,
+    patience: Annotated[
+        str | None,
+        typer.Option(metavar="E", help="Stop a run after so many evaluations with no gain."),
+    ] = None,
     maximize: options.Maximize = None,
     file_format: options.Format = None,
     capacity: options.Capacity = None,
@@ -82,6 +86,7 @@ def solve(
 ) -> None:
     """Optimise a problem. Ctrl-C prints what has been found."""
     from jaxlo.cli import output
+    from jaxlo.formats.specs import parse_value
 
     for_function = {"alphabet": alphabet, "host": host, "batch": batch}
     picked = instance if instance == "all" else inputs.one_instance(instance)
@@ -95,6 +100,7 @@ def solve(
                     chosen,
                     max_evaluations,
                     target,
+                    patience=None if patience is None else parse_value(patience),
                     runs=runs,
                     seed=seed,
                     time_limit=time_limit,

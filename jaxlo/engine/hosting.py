@@ -1,5 +1,7 @@
 """One run of a host function, which may be slow, may raise, and must not be called twice."""
 
+import math
+
 import numpy as np
 
 from jaxlo.engine.reports import Report
@@ -10,6 +12,8 @@ from jaxlo.problems.units import NAN_SCORE, UNSCORED
 from jaxlo.storage.checkpoint import Checkpoint
 from jaxlo.storage.folder import Folder, Timer
 from jaxlo.storage.record import Record
+
+_LARGEST_SPACE = 2**22  # that a run could use up
 
 
 class HostedRun:
@@ -28,6 +32,8 @@ class HostedRun:
         self._caller.journal, self._caller.before_call = self._checkpoint.journal, self._before_call
         self._caller.after_call = self._after_call
         self._best: set[int] = set()  # hashes of the solutions with this chunk's new best score
+        self._space = math.prod(problem.alphabet.tolist()) if problem.size <= 64 else math.inf
+        self._seen: set[bytes] = set()
 
     def after_chunk(self, report: Report) -> None:
         """Takes back the evaluations that were refused, and checks the solution without a call."""
@@ -35,13 +41,16 @@ class HostedRun:
         if report.best_solution is not None and self._best:
             is_true = hash(report.best_solution.tobytes()) in self._best
             record.solution_score = None if is_true else UNSCORED
-        record.ahead, self._best = None, set()
+        ahead, record.ahead, self._best = record.ahead, None, set()
         if caller.error is not None:
             self._queue.error, self._queue.interrupted = caller.error, True
         if caller.halted:
             record.evaluations = self._before + caller.answered
+            if ahead is not None and ahead.evaluations > record.evaluations:  # of a failed batch
+                vars(record).update(vars(ahead), stop=record.stop)
             if record.stop != Stop.TARGET:
-                record.stop = Stop.INTERRUPTED if self._queue.interrupted else Stop.TIME
+                record.stop = self._queue.interruption if self._queue.interrupted else Stop.TIME
+                record.stop = Stop.EXHAUSTED if len(self._seen) == self._space else record.stop
         if self._folder is None:
             self.move_on(Checkpoint(record))
         elif record.stop:
@@ -60,6 +69,8 @@ class HostedRun:
         with self._queue.lock:
             ahead = self._record.ahead = self._record.ahead or self._record.copy()
             for solution, score in zip(solutions, scores, strict=False):
+                if self._caller.calls.remember and self._space <= _LARGEST_SPACE:
+                    self._seen.add(solution.tobytes())
                 ahead.evaluations += 1
                 ahead.nans += score == NAN_SCORE
                 if score > ahead.best_score:
@@ -74,7 +85,9 @@ class HostedRun:
         queue = self._queue
         is_late = queue.interrupted or queue.clock.search_seconds() >= self._record.deadline
         has_solution = self._before + len(self._checkpoint.journal) > 0
-        self._caller.halted = queue.abandoned or (is_late and has_solution)
+        self._caller.halted = (
+            queue.abandoned or (is_late and has_solution) or len(self._seen) == self._space
+        )
         if self._folder is not None and self._timer.is_due:
             with self._timer.saving():
                 self._folder.save_run(self._checkpoint)

@@ -31,10 +31,11 @@ class Command(NamedTuple):
     """What the host tells a run before a chunk. It travels as one int64 array."""
 
     live: Any = 0
-    fresh: Any = 0  # whether to start a new run, with the next four
+    fresh: Any = 0  # whether to start a new run, with the next five
     key: Any = 0
     budget: Any = 0
     target: Any = 0
+    patience: Any = 0
     population_size: Any = 0  # 0 where the program has it built in
     steps: Any = 0  # the most to take
     quorum: Any = 0  # the fewest busy seats worth going on for
@@ -72,6 +73,7 @@ class Layout:
     seats: int | None = None  # None for one run with no batch axis
     shared_problem: bool = True
     phase: int = 0  # of a Phased algorithm: the one that this program runs
+    has_patience: bool = False
     own_code: str | None = None  # a hash of the user's algorithm, with all that it uses
 
     @classmethod
@@ -83,6 +85,7 @@ class Layout:
             job.initial.shape[1],
             algorithm.capacity(problem),
             job.record_solutions,
+            has_patience=job.patience is not None,
             own_code=object_digest(algorithm) if has_own_code(algorithm) else None,
         )
 
@@ -138,6 +141,8 @@ class Layout:
         command = Command(*packed_command)
         room = self.algorithm.longest_step(problem) + self.initial_count + SPARE_HISTORY
         ledger = Ledger.open(problem, command.budget, command.target, room, self.record_solutions)
+        if self.has_patience:
+            ledger = ledger._replace(patience=command.patience, deadline=command.patience)
         if before is not None:
             ledger = ledger._replace(
                 history=before.history, trail=before.trail, improvements=before.improvements

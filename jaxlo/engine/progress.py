@@ -1,14 +1,46 @@
-"""The progress bar, on standard error."""
+"""Showing progress: a bar on standard error, and the user's callback."""
 
 import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxlo.engine.run_queue import RunQueue
+from jaxlo.ledger import Stop
+from jaxlo.storage.folder import Timer
 from jaxlo.storage.record import Record
+from jaxlo.storage.result import Result
+
+Callback = Callable[[Result], object]
+_CALLBACK_SECONDS = 0.05
+
+
+class Watcher:
+    """Shows the callback each new state of the runs, as far as that takes little time."""
+
+    def __init__(self, queue: RunQueue, callback: Callback | None) -> None:
+        self._queue, self._callback, self._timer = queue, callback, Timer(_CALLBACK_SECONDS)
+        self._shown, self._has_x64 = 0, jax.enable_x64.value  # evaluations; the user's setting
+
+    def look(self, latest: Callable[[], tuple[Result, Any] | None], is_last: bool = False) -> None:
+        queue = self._queue
+        if self._callback is None or queue.interrupted or not (is_last or self._timer.is_due):
+            return
+        with self._timer.saving():
+            result, _ = latest() or (None, None)
+        if result is None or self._shown == (total := int(result.evaluations.sum())):
+            return
+        self._shown = total
+        try:
+            with jax.enable_x64(self._has_x64):
+                if self._callback(result):
+                    queue.interruption, queue.interrupted = Stop.CALLBACK, True
+        except Exception as error:
+            queue.error, queue.interrupted = error, True
 
 
 @contextmanager

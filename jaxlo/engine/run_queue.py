@@ -19,6 +19,7 @@ class RunQueue:
         self.job = job
         self.records = {record.run: record for record in earlier if record.stop}
         self.interrupted = False  # runs end as soon as they have a solution
+        self.interruption = Stop.INTERRUPTED  # and give this reason
         self.regrouping = False  # runs come back to the queue, for workers of another layout
         self.abandoned = False  # there will be no result
         self.error: BaseException | None = None  # what a host function raised

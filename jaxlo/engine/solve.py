@@ -17,7 +17,7 @@ from jaxlo.algorithms.base import Algorithm
 from jaxlo.core.errors import InputError, check_choice, is_number
 from jaxlo.engine.checks import false_solution
 from jaxlo.engine.mode import choose
-from jaxlo.engine.progress import progress_bar
+from jaxlo.engine.progress import Callback, Watcher, progress_bar
 from jaxlo.engine.resuming import Origins
 from jaxlo.engine.run_queue import RunQueue
 from jaxlo.engine.staffing import Staffing
@@ -25,6 +25,7 @@ from jaxlo.engine.worker import Worker
 from jaxlo.job import Job, make_job
 from jaxlo.problems.base import Problem
 from jaxlo.problems.constraints.report import in_brief
+from jaxlo.problems.own.host import HostFunction
 from jaxlo.storage.about import describe
 from jaxlo.storage.folder import Folder, claimed
 from jaxlo.storage.record import Record
@@ -54,6 +55,8 @@ def solve(
     resume: bool = False,
     checkpoint_seconds: float = 30,
     trust_function: bool = False,
+    patience: int | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Optimise a problem in independent runs. Ctrl-C returns what has been found.
 
@@ -64,8 +67,8 @@ def solve(
         seed: Run i depends on the seed and on i alone.
         max_evaluations: For each run.
         target: A run stops at a value this good, and always at the problem's known optimum.
-        time_limit: Seconds for all the runs together, compilation aside. With no limit of any
-            of the three kinds, it is 30.
+        time_limit: Seconds for all the runs together, compilation aside. With no other limit,
+            it is 30.
         initial: Solutions to start from: [n] or [k, n] for every run, or [runs, k, n]. Or
             "gradient", for each run's own rounded optimum of the multilinear relaxation.
         mode: "threads" runs one run on each core of the CPU, and "batched" many in lockstep on
@@ -75,12 +78,19 @@ def solve(
         out: A folder for the result, and for checkpoints every `checkpoint_seconds`.
         resume: Whether to go on with the work in `out`, under its limits or wider ones.
         trust_function: Resume although the code of your objective or algorithm has changed.
+        patience: A run stops after so many evaluations with no gain.
+        callback: Gets the result so far, up to ten times a second and at the end. If it returns
+            something true, all runs stop.
 
     If a host function raises, or the result cannot be written, that exception is raised here with
     what has been found, or None, as its attribute `jaxlo_result`.
     """
     check_choice("mode", mode, ("auto", "batched", "threads"))
-    job = make_job(problem, algorithm, runs, seed, max_evaluations, target, time_limit, initial)
+    job = make_job(
+        problem, algorithm, runs, seed, max_evaluations, target, time_limit, initial, patience
+    )
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of a Result, not {callback!r}")
     job = dataclasses.replace(job, record_solutions=bool(record_solutions))
     if job.is_hosted and mode == "batched":
         raise InputError("a host function cannot run in lockstep; leave mode as 'auto'")
@@ -92,19 +102,27 @@ def solve(
         if resume:
             raise InputError("resume needs the folder to resume, as out (--out)")
         with job.calling_functions():
-            return _run(job, mode, progress, None, time_limit is None)
+            return _run(job, mode, progress, callback, None, time_limit is None)
     with job.calling_functions(), claimed(out) as path:
         folder = Folder(path, job, checkpoint_seconds, trust_function)
-        folder.open(resume, keeps_limits=max_evaluations is None and time_limit is None)
-        return _run(folder.job, mode, progress, folder, time_limit is None and folder.job is job)
+        folder.open(resume, keeps_limits=(max_evaluations, time_limit, patience) == (None,) * 3)
+        return _run(
+            folder.job, mode, progress, callback, folder, time_limit is None and folder.job is job
+        )
 
 
 def _run(
-    job: Job, mode: str, progress: bool | None, folder: Folder | None, tells_limit: bool
+    job: Job,
+    mode: str,
+    progress: bool | None,
+    callback: Callback | None,
+    folder: Folder | None,
+    tells_limit: bool,
 ) -> Result:
     mode, devices = choose(job, mode)
     most_seats = _MOST_SEATS.get(devices[0].platform, _MOST_ACCELERATOR_SEATS)
     queue = RunQueue(job, *((folder.earlier, folder.earlier_seconds) if folder else ()))
+    watcher = Watcher(queue, callback)
     with jax.enable_x64(True), progress_bar(progress) as redraw, ExitStack() as searching:
 
         def latest() -> tuple[Result, list[Record]] | None:
@@ -114,6 +132,7 @@ def _run(
 
         def tick() -> None:
             redraw(queue)
+            watcher.look(latest)
             if folder:
                 folder.save_if_due(latest)
 
@@ -128,6 +147,7 @@ def _run(
         for workers in staffing.rounds():
             searching.enter_context(_interruptible(queue))  # the first compilation can be aborted
             _supervise(queue, workers, tick)
+        watcher.look(latest, is_last=True)
     return _conclude(queue, mode, folder)
 
 
@@ -165,6 +185,14 @@ def _conclude(queue: RunQueue, mode: str, folder: Folder | None) -> Result:
             "feasible; a penalty that grows with the violation gives the search a direction"
         )
         warnings.warn(message, RuntimeWarning, stacklevel=4)
+    for calls in {p.calls for p in queue.job.problems if isinstance(p, HostFunction)}:
+        if calls.noise:
+            message = (
+                "the objective gave {:.10g} and then {:.10g} for one solution. It is noisy, so the "
+                "best value is a lucky draw; average several draws, or measure the result again"
+            )
+            warnings.warn(message.format(*calls.noise), RuntimeWarning, stacklevel=4)
+            calls.noise = None
     if broken := result.broken[result.best_run]:
         _log.warning("No feasible solution was found. In the best one, %s.", in_brief(broken))
     return result

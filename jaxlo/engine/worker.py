@@ -198,6 +198,9 @@ class Worker:
                 array[...] = 0
                 array[(*map(slice, checkpoint.state[path].shape), ...)] = checkpoint.state[path]
             own.ledger.budget[...] = self._job.budget - checkpoint.record.carried_evaluations
+            if self._job.patience:
+                own.ledger.deadline[...] += self._job.patience - own.ledger.patience
+                own.ledger.patience[...] = self._job.patience
         with contextlib.nullcontext() if devices.is_host(device) else self._queue.clock.compiling():
             self._state = devices.filled(layout.state(), contents, device)
             if not devices.is_host(device):  # compiles it, off the clock
@@ -273,6 +276,7 @@ class Worker:
             key=rng.run_key(job.seed + (spent << 129), record.run).astype(np.int64),
             budget=job.budget - spent,
             target=job.target(record.run),
+            patience=job.patience or 0,
             population_size=self._population_size,
         )
 
@@ -318,7 +322,7 @@ class Worker:
             # A step that a limit has cut short could not be continued under a later, wider one.
             is_between_steps = not record.stop and record.evaluations
             if is_between_steps and (queue.interrupted or now >= record.deadline):
-                record.stop = Stop.INTERRUPTED if queue.interrupted else Stop.TIME
+                record.stop = queue.interruption if queue.interrupted else Stop.TIME
             if is_between_steps and (is_due or record.stop):
                 to_save.append(seat)
         if to_save:

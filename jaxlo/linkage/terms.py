@@ -72,13 +72,14 @@ def missing_term(
     reference: Reference,
     flips: Array,
     newest: Array,
+    is_whole: Array,
     ledger: Ledger,
     key: Array,
 ) -> tuple[Finding, Ledger]:
     """Evaluate the reference with `flips` uint64 [words], and if the model is wrong, find out why.
 
     `newest` is the gene among them that the term most likely has, or -1. The model must be right
-    on each single flip of the others.
+    on each single flip of the others. With `is_whole`, it is right on all subsets of the flips.
     """
 
     def try_without(turn: Array, pruning: _Pruning) -> _Pruning:
@@ -107,10 +108,10 @@ def missing_term(
     none = jnp.zeros_like(flips)
     start = _Pruning(
         Finding(flips, jnp.int64(0), jnp.bool_(True)),
-        bits.only(newest, problem.words),
+        jnp.where(is_whole, flips, bits.only(newest, problem.words)),
         jnp.where(newest < 0, none, load(model.neighbours, newest)),
         none,
-        jnp.bool_(False),
+        is_whole,
         ledger,
     )
     _, pruning = loops.while_loop(

@@ -33,7 +33,7 @@ def parallel_mixing(
             problem, solution[None], jnp.asarray(score)[None], offer[None], subsets, ledger
         )
         return children[0], scores[0], ledger
-    owners, left = subsets.owners, ledger.budget - ledger.evaluations
+    owners, left = subsets.owners, ledger.last - ledger.evaluations
 
     def changed(solution: Array, offer: Array) -> Array:
         zeros = jnp.zeros(problem.size, jnp.int32)

@@ -123,11 +123,11 @@ class Walk(NamedTuple):
         def improve(_: Array, walk: Walk, move: Move, ledger: Ledger) -> Loop:
             walk = walk.change(problem, move.gene, move.value, retry=not problem.binary)
             ledger = ledger.note(move.score, walk.tracker.solution)
-            allowed = jnp.where(move.score < ledger.target, last, 0)
+            allowed = jnp.where(move.score < ledger.target, jnp.minimum(last, ledger.last), 0)
             return move.score, *walk._first_improvement(problem, move.score, ledger, allowed)
 
-        last = jnp.where(ledger.running, jnp.minimum(last, ledger.budget), 0)
-        start = (score, *self._first_improvement(problem, score, ledger, last))
+        allowed = jnp.where(ledger.running, jnp.minimum(last, ledger.last), 0)
+        start = (score, *self._first_improvement(problem, score, ledger, allowed))
         score, walk, _, ledger = loops.while_loop(
             loops.spread(lambda score, _, move, __: move.score > score), improve, start
         )

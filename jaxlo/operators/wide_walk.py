@@ -187,7 +187,8 @@ class _Passes(NamedTuple):
         )
 
     def _affordable(self, ledger: Ledger) -> Array:
-        left = jnp.where(ledger.best_score < ledger.target, self.limit - ledger.evaluations, 0)
+        limit = self.limit if ledger.deadline is None else jnp.minimum(self.limit, ledger.deadline)
+        left = jnp.where(ledger.best_score < ledger.target, limit - ledger.evaluations, 0)
         return jnp.maximum(left, 0).astype(jnp.int32)
 
     def _line(self, old: _Flight, kick: Kick, front: int) -> _Line:

@@ -40,7 +40,7 @@ def describe(job: Job) -> dict[str, Any]:
         "initial": "gradient" if job.from_gradient else given,
         "record_solutions": job.record_solutions,
         "versions": _versions(),
-    }
+    } | ({"patience": job.patience} if job.patience else {})
     return json.loads(json.dumps(about, default=_plain))
 
 

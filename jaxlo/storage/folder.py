@@ -21,7 +21,7 @@ from jaxlo.problems.identity.packages import is_jaxlos
 from jaxlo.problems.own.function import Function
 from jaxlo.problems.own.host import HostFunction
 from jaxlo.problems.units import UNREACHABLE
-from jaxlo.storage import archive, result_file
+from jaxlo.storage import archive, paid_values, result_file
 from jaxlo.storage.about import algorithm_from, describe, former_code
 from jaxlo.storage.checkpoint import Checkpoint
 from jaxlo.storage.csv_files import write_csv
@@ -30,7 +30,7 @@ from jaxlo.storage.result import Result
 
 _CHECKPOINTS, _RUNS, _SOLUTION = "checkpoints", "runs.csv", "solution.csv"
 _SETTINGS = ("runs", "seed", "target", "initial", "record_solutions")
-_FOR_GOOD = (Stop.TARGET, Stop.CONVERGED, Stop.GENERATIONS)
+_FOR_GOOD = (Stop.TARGET, Stop.CONVERGED, Stop.GENERATIONS, Stop.EXHAUSTED)
 _PAUSE_PER_SECOND_SAVING = 10
 _TRUST = "say so with --trust-function or trust_function=True"
 
@@ -87,6 +87,7 @@ class Folder:
         self._trusts_code = trusts_function
         self._file, self._timer = path / result_file.NAME, Timer(seconds)
         self._has_warned = False
+        self._functions = [p for p in job.problems if isinstance(p, HostFunction)]
 
     def open(self, resume: bool, keeps_limits: bool) -> None:
         """If it `keeps_limits`, the stored budget and time limit replace the job's."""
@@ -136,6 +137,8 @@ class Folder:
 
     def save_run(self, checkpoint: Checkpoint) -> None:
         def write() -> None:
+            if any(problem.calls.paid for problem in self._functions):
+                paid_values.write(self.path / paid_values.NAME, self._functions)
             (self.path / _CHECKPOINTS).mkdir(exist_ok=True)
             checkpoint.write(self._checkpoint(checkpoint.record.run), self.about)
 
@@ -160,11 +163,18 @@ class Folder:
     def _resume(self, header: dict[str, Any], arrays: dict[str, Any], keeps_limits: bool) -> None:
         before = header["about"]
         self._adopt(before, keeps_limits)
+        if (stored := self.path / paid_values.NAME).exists():
+            try:
+                paid_values.read_into(stored, self._functions)
+            except archive.DamagedError as error:
+                warnings.warn(f"{error}; some values are asked again", RuntimeWarning, stacklevel=5)
         self.earlier_seconds = header["search_seconds"]
         self.earlier = result_file.records_from(header, arrays)
         has_more_time = (self.job.time_limit or math.inf) > (before["time_limit"] or math.inf)
+        is_more_patient = (self.job.patience or math.inf) > before.get("patience", math.inf)
         for record in self.earlier:
             is_over = record.stop in _FOR_GOOD or record.evaluations >= self.job.budget
+            is_over |= record.stop == Stop.PATIENCE and not is_more_patient
             if not is_over and (record.stop != Stop.TIME or has_more_time):
                 record.stop = Stop.RUNNING
         if self.earlier:
@@ -175,8 +185,11 @@ class Folder:
         self._check_same(before)
         budget = before["max_evaluations"] or UNREACHABLE
         if keeps_limits:
-            self.job = dataclasses.replace(self.job, budget=budget, time_limit=before["time_limit"])
+            limits = {name: before.get(name) for name in ("time_limit", "patience")}
+            self.job = dataclasses.replace(self.job, budget=budget, **limits)
             self.about = describe(self.job)
+        elif self.job.patience and self.job.patience < before.get("patience", math.inf):
+            raise FileError(f"{self.path} holds work with more patience, or with no limit to it")
         elif self.job.budget < budget != UNREACHABLE:
             raise FileError(
                 f"{self.path} has a budget of {budget} evaluations, which can only grow"

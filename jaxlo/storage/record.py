@@ -10,7 +10,7 @@ from jaxlo.problems.units import UNSCORED
 
 # Raise this with any change after which some algorithm would go on differently from a stored state,
 # or from its seed. Unfinished runs of other revisions then go on from their best solutions.
-STATE_REVISION = 2
+STATE_REVISION = 3
 
 
 @dataclasses.dataclass

@@ -139,7 +139,7 @@ def _best_value(job: Job, record: Record, history: History) -> Any:
         return problem.units.value(record.best_score)
     assert record.best_solution is not None
     if isinstance(problem, HostFunction):
-        value = problem.caller.value_aside(record.best_solution)
+        value = problem.calls.value_aside(record.best_solution)
     else:
         value = problem.evaluate(record.best_solution)
     history.values[-1] = value

@@ -15,6 +15,7 @@ from benchmarks import (
     files,
     originals,
     own_costs,
+    pbo,
     structures,
 )
 from benchmarks.gpu.devices import GPUS
@@ -35,6 +36,7 @@ PARTS = {
     "black-box-suite": black_boxes.black_box_suite,
     "black-box-others": black_boxes.black_box_others,
     "black-box-parts": black_boxes.black_box_parts,
+    "pbo": pbo.pbo,
     "picture": black_boxes.picture,
     "annealer": structures.annealer,
     "annealer-others": structures.annealer_others,
@@ -97,6 +99,8 @@ def main() -> None:
     parser.add_argument(
         "--seconds", type=float, default=10, help="for each side in maxsat, linear and penalties"
     )
+    sets = ["tuned", "others", "long"]
+    parser.add_argument("--pbo", nargs="+", choices=sets, default=sets, help="its settings")
     modes = ["threads", "batched"]
     parser.add_argument("--modes", nargs="+", choices=modes, default=modes, help="for time-limits")
     model = parser.add_argument_group("gpu-model")

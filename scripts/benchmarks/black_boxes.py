@@ -1,4 +1,4 @@
-"""`auto` on black boxes: each problem is shuffled, and hidden behind `from_function`."""
+"""`auto` on black boxes: each problem is shuffled, masked, and hidden behind `from_function`."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -86,10 +86,11 @@ def picture(options: Namespace) -> None:
 
 def hidden(case: Case) -> Problem:
     problem = case.load()
-    order, units = np.random.default_rng(1).permutation(problem.size), problem.units
+    random, units = np.random.default_rng(1), problem.units
+    order, mask = random.permutation(problem.size), random.integers(0, 2, problem.size)
 
     def objective(x: jnp.ndarray) -> jnp.ndarray:
-        value = units.sign * problem.score(x[order].astype(jnp.uint8))
+        value = units.sign * problem.score((x[order] ^ mask).astype(jnp.uint8))
         return value if units.scale == 1 else value / units.scale
 
     slack = 0 if units.scale == 1 else units.sign * 1e-9  # XLA may multiply by the reciprocal

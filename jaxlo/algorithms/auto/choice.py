@@ -10,10 +10,10 @@ from jax import Array
 from jaxlo.algorithms.auto.blocks import BlockSearch
 from jaxlo.algorithms.auto.portfolio import Member, Portfolio, State, probes_per_mixing
 from jaxlo.algorithms.auto.surrogate import Surrogate
+from jaxlo.algorithms.auto.valley import ValleySearch
 from jaxlo.algorithms.base import Capacity, Phased
 from jaxlo.algorithms.gomea.algorithm import GOMEA
 from jaxlo.algorithms.local.anneal import Anneal
-from jaxlo.algorithms.local.ils import ILS
 from jaxlo.algorithms.local.ils_cluster import ClusterSearch
 from jaxlo.algorithms.local.lane_anneal import LaneAnneal
 from jaxlo.algorithms.local.mutation import MutationSearch
@@ -32,7 +32,9 @@ CGOMEA_P3 = GOMEA(
 MANY_VALUES = 16  # no affordable population shows which of more values go together
 _MOST_MIXED_GENES = 4096  # a pyramid's pair counts take 2 GB here
 _LOCAL_SEARCHES = (Member(Anneal(recombine=True)), Member(ClusterSearch()))
-_BLOCK_PRICE, _MUTATION_PRICE = 4, 32
+_BLOCK_PRICE, _STAMINA, _LANES = 4, 8, 16
+_WIDE_GOMEA = dataclasses.replace(CGOMEA_P3, scheme="p3mi", conditional=False)
+_MOST_LEARNED_GENES = 2**14  # the polynomial's graph takes a bit for each pair
 _FIRST_MUTATIONS = 1024  # no model pays off sooner, and an easy problem then needs none compiled
 _CLUSTER_PRICE = 2048  # in tries by the lanes: about a twentieth of the time
 _POLISHING_PRICE, _FIRST_LOOKS = 16, 2**17
@@ -53,14 +55,21 @@ def portfolio_for(problem: Landscape) -> Portfolio:
         if not problem.has_structure:
             return Portfolio((Member(CGOMEA_P3 if mixes else Anneal()),))
         return Portfolio((Member(CGOMEA_P3, probes_per_mixing(problem)),) * mixes + _LOCAL_SEARCHES)
-    wait = max(_FIRST_MUTATIONS, 2 * problem.size)
-    members = [
-        Member(MutationSearch(), _MUTATION_PRICE),
-        Member(CGOMEA_P3 if is_small else ILS(), 1, wait),
-    ]
+    return _for_black_box(problem)
+
+
+def _for_black_box(problem: Landscape) -> Portfolio:
+    """Where calls go side by side, a method that makes one at a time pays for a whole batch."""
+    size, lanes = problem.size, _LANES if getattr(problem, "is_wide", False) else 1
+    wait, is_small = max(_FIRST_MUTATIONS, 2 * size), size <= _MOST_MIXED_GENES
+    members = [Member(MutationSearch(offspring=lanes), stamina=min(_STAMINA * size, wait))]
+    if is_small:
+        members.append(Member(CGOMEA_P3 if lanes == 1 else _WIDE_GOMEA, 1, wait))
     if problem.binary:
-        members.append(Member(BlockSearch(), _BLOCK_PRICE, 2 * wait))
-        members.append(Member(Surrogate(Portfolio(_LOCAL_SEARCHES)), begins_at=2 * wait))
+        members.append(Member(ValleySearch(), lanes, 2 * wait * lanes))
+        members.append(Member(BlockSearch(), _BLOCK_PRICE * lanes, 2 * wait * lanes))
+    if problem.binary and size <= _MOST_LEARNED_GENES:
+        members.append(Member(Surrogate(Portfolio(_LOCAL_SEARCHES)), lanes, 2 * wait * lanes))
     return Portfolio(tuple(members), forgiving=True, growing=int(is_small))
 
 

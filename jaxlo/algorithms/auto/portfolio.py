@@ -35,6 +35,13 @@ class Member:
     algorithm: Buffered
     price: int = 1  # of each of its evaluations
     begins_at: int = 0  # the run's evaluations before its first turn
+    stamina: int | None = None  # its price rises by as much again with so many fruitless ones
+
+    def cost(self, evaluations: Array) -> Array:
+        """int64 []."""
+        if self.stamina is None:
+            return self.price * evaluations
+        return self.price * evaluations * (self.stamina + evaluations) // self.stamina
 
 
 class State(NamedTuple):
@@ -42,7 +49,7 @@ class State(NamedTuple):
     key: Array  # uint64 []
     states: tuple[Any, ...]  # the members', without their ledgers
     have_begun: Array  # bool [members]
-    spent: Array  # int64 [members]; for a volunteer, its next turn
+    spent: Array  # int64 [members]: evaluations; for a volunteer, its next turn
     turn: Array  # int32 []
     portfolio: "Portfolio"
 
@@ -166,11 +173,9 @@ class Portfolio(Phased):
             own = step(own)
 
         if isinstance(algorithm, Volunteer):
-            spent = algorithm.next_turn(problem, own)
+            spent = member.price * algorithm.next_turn(problem, own)
         else:
-            spent = state.spent[number] + member.price * (
-                own.ledger.evaluations - before.evaluations
-            )
+            spent = state.spent[number] + own.ledger.evaluations - before.evaluations
             if self.forgiving:
                 spent = jnp.where(own.ledger.best_score > before.best_score, 0, spent)
         is_own, states = np.arange(len(self.members)) == number, list(state.states)
@@ -187,10 +192,10 @@ class Portfolio(Phased):
         choice, least = jnp.int32(0), jnp.int64(0)
         for number, member in enumerate(self.members):
             spent = state.spent[number]
-            if number != last:
-                spent += spent // _LEAD
             if isinstance(member.algorithm, Volunteer):
                 spent = jnp.where(state.ledger.evaluations >= spent, -1, least)
+            else:
+                spent = member.cost(spent if number == last else spent + spent // _LEAD)
             if number:
                 spent = jnp.where(state.ledger.evaluations >= member.begins_at, spent, least)
             choice = jnp.where(spent < least, number, choice)

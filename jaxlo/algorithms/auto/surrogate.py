@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlo.algorithms.auto.portfolio import Portfolio, Volunteer, probes_per_mixing
@@ -19,15 +18,18 @@ from jaxlo.algorithms.base import Capacity, Phased
 from jaxlo.core import bits, loops, rng
 from jaxlo.core.loops import load
 from jaxlo.ledger import Ledger
+from jaxlo.linkage.cliques import Cliques
 from jaxlo.linkage.terms import Finding, Reference, longest_search, missing_term, tolerance
+from jaxlo.operators.elimination import best_if_narrow
 from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.structured.polynomial import Polynomial
 
 # The tests of a gene, by its number of right predictions in a row.
 _ALONE, _ALL, _MOST, _HALF, _WITNESS, _PASSED = range(6)
-# What one evaluation for learning costs, in quarters of an evaluation by the other methods, by the
-# longest term so far. Short terms are few and likely to be the whole truth.
-_PRICES = np.array([1, 1, 1, 4, 12, 12, 16, 32, 64])
+# Other methods get an evaluation for each of the learner's once a gene takes so many to learn.
+_EVEN_EFFORT, _FIRST_GENES = 128, 16
+# Cliques are tried while they have credit: a miss takes 1, and a term of over two genes gives this.
+_CREDIT, _MOST_CREDIT = 8, 512
 _NEVER = 2**62
 _FREE_SWEEPS = 4096  # of the search, after each improvement that it brings
 
@@ -41,10 +43,11 @@ class State(NamedTuple):
     position: Array  # int32 []: in that order; n once all have
     joined: Array  # uint64 [words]
     test: Array  # int32 []
-    longest: Array  # int32 []: the most genes in a term
+    cliques: Cliques
+    credit: Array  # int32 []
     has_failed: Array  # bool []
     spent: Array  # int64 []: evaluations
-    cost: Array  # int64 []: their price
+    cost: Array  # int64 []: their price, in 1 / _EVEN_EFFORT of an evaluation
     search: Any  # the state of the search, with a ledger of its own
     is_stale: Array  # bool []: whether the model has changed under it
     probes: Array  # int64 []: made by the search, less those forgiven
@@ -75,7 +78,8 @@ class Surrogate(Volunteer, Phased):
             position=jnp.int32(0),
             joined=none,
             test=jnp.int32(_ALONE),
-            longest=jnp.int32(0),
+            cliques=Cliques.none(problem.words),
+            credit=jnp.int32(0),
             has_failed=jnp.bool_(False),
             spent=jnp.int64(0),
             cost=jnp.int64(0),
@@ -86,7 +90,7 @@ class Surrogate(Volunteer, Phased):
 
     def next_turn(self, problem: Landscape, state: State) -> Array:
         is_offering = ~state.is_stale & (state.test == _WITNESS)
-        to_learn = jnp.where(is_offering, 0, state.cost // 4 + state.spent + 1)
+        to_learn = jnp.where(is_offering, 0, state.cost // _EVEN_EFFORT + state.spent + 1)
         to_search = state.probes // probes_per_mixing(problem) + state.spent + 1
         return jnp.where(
             state.has_failed, _NEVER, jnp.where(state.test == _PASSED, to_search, to_learn)
@@ -108,7 +112,9 @@ class Surrogate(Volunteer, Phased):
     def _search(self, problem: Landscape, state: State) -> State:
         def restart(_: Any) -> Any:
             start = state.ledger.best_solution ^ problem.unpack(state.reference.genome)
-            return self.search.init(state.model, state.key, None, start[None])
+            return self.search.init(
+                state.model, state.key, None, best_if_narrow(state.model, start)[None]
+            )
 
         search = loops.when(state.is_stale, restart, state.search)
         before, search = search.ledger, self.search.step(state.model, search)
@@ -135,8 +141,13 @@ def _learn(problem: Landscape, state: State) -> State:
     gene = jnp.where(is_joining, load(state.genes, state.position), -1)
     own = bits.only(gene, problem.words)
     flips = _flips_to_test(problem, state._replace(reference=reference), test_key) | own
-    finding, ledger = missing_term(problem, state.model, reference, flips, gene, before, search_key)
-    state = _with_finding(state._replace(ledger=ledger, key=key, reference=reference), finding)
+    is_guess = (state.cliques.mask != 0) & (state.credit > 0)
+    flips = jnp.where(is_guess, state.cliques.genes(), flips)
+    finding, ledger = missing_term(
+        problem, state.model, reference, flips, gene, is_guess, before, search_key
+    )
+    state = state._replace(ledger=ledger, key=key, reference=reference)
+    state = _with_finding(state, finding, own, is_guess)
     spent, moves_on = ledger.evaluations - before.evaluations, is_joining & (state.test == _PASSED)
     forgiven = _probes_earned(problem, state) - _FREE_SWEEPS * problem.size
     has_paid = ledger.best_score > before.best_score
@@ -145,7 +156,7 @@ def _learn(problem: Landscape, state: State) -> State:
         joined=jnp.where(moves_on, state.joined | own, state.joined),
         test=jnp.where(moves_on, _ALONE + (state.position + 1 == problem.size), state.test),
         spent=state.spent + spent,
-        cost=state.cost + spent * load(_PRICES, jnp.minimum(state.longest, len(_PRICES) - 1)),
+        cost=state.cost + spent * state.spent // (state.position + _FIRST_GENES),
         probes=jnp.where(is_joining | has_paid, forgiven, state.probes),
     )
 
@@ -161,12 +172,25 @@ def _flips_to_test(problem: Landscape, state: State, key: Array) -> Array:
     )
 
 
-def _with_finding(state: State, finding: Finding) -> State:
+def _with_finding(state: State, finding: Finding, newest: Array, is_guess: Array) -> State:
+    """`newest` uint64 [words] holds the gene that is joining, if any is."""
     is_term = finding.is_sound & (finding.error != 0) & bits.any_set(finding.flips)
+    model = loops.when(is_term, lambda m: m.plus(finding.error, finding.flips), state.model)
+    order = bits.total(finding.flips)
+    # A pair is one new edge, and new cliques hold it. A longer term may bring several.
+    core = jnp.where((order > 2) & bits.any_set(newest), newest, finding.flips)
+    cliques = loops.either(
+        is_term & ~is_guess & (order > 1),
+        lambda _: Cliques.of(model, core),
+        lambda old: old._replace(mask=jnp.where(is_guess, old.advanced().mask, 0)),
+        state.cliques,
+    )
+    credit = state.credit + jnp.where(is_term & (order > 2), _CREDIT, -is_guess.astype(jnp.int32))
     return state._replace(
-        model=loops.when(is_term, lambda m: m.plus(finding.error, finding.flips), state.model),
-        test=jnp.where(is_term, _ALL, state.test + 1),
-        longest=jnp.maximum(state.longest, jnp.where(is_term, bits.total(finding.flips), 0)),
+        model=model,
+        test=jnp.where(is_term, _ALL, state.test + ~is_guess),
+        cliques=cliques,
+        credit=jnp.minimum(credit, _MOST_CREDIT),
         # An error with no flips at all means that the function is noisy.
         has_failed=~finding.is_sound | ((finding.error != 0) & ~is_term),
         is_stale=state.is_stale | is_term,
@@ -179,4 +203,4 @@ def _probes_earned(problem: Landscape, state: State) -> Array:
 
 
 def _room(problem: Landscape) -> int:
-    return min(64 * problem.size + 8192, 2 ** min(problem.size, 30) + 2)
+    return min(32 * problem.size + 2**15, 2 ** min(problem.size, 30) + 2)

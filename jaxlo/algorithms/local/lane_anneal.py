@@ -122,7 +122,7 @@ class LaneAnneal(Buffered):
         count = jnp.minimum(length - state.sweeps % length, most) * (state.phase == _COOLING)
         count = jnp.where(is_scouting, COUNTED_SWEEPS, count)
         # The last evaluation of a budget is kept for the exact value of the best lane.
-        allowed = jnp.minimum(count * tries, ledger.budget - ledger.evaluations - 1)
+        allowed = jnp.minimum(count * tries, ledger.last - ledger.evaluations - 1)
         sweeps = Sweeps(
             count=((allowed + tries - 1) // tries).astype(jnp.int32),
             temperature=functools.partial(_temperature, state),

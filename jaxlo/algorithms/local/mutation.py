@@ -1,25 +1,32 @@
-"""One solution under mutation, which keeps whatever is no worse and so drifts across plateaus.
+"""A (1 + λ) evolutionary algorithm that keeps whatever is no worse, and so drifts across plateaus.
 
-It changes one gene at a time, in a fixed random order. Once a whole pass has not helped, every
-other mutation changes several genes, whose number has a heavy tail. It goes on from the best
-solution that any method has found.
+It changes one gene at a time, in a fixed random order, as long as that helps. Once a whole pass has
+not, it also changes two genes, swaps two, or changes several, each the more often the more it has
+paid off lately. It goes on from the best solution that any method has found.
 """
 
 import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlo.algorithms.base import Buffered, Capacity
-from jaxlo.core import loops, rng
+from jaxlo.algorithms.settings import check_counts
+from jaxlo.core import bits, loops, rng
+from jaxlo.core.errors import whole_number
 from jaxlo.core.loops import load, store
 from jaxlo.ledger import Ledger
 from jaxlo.operators.start import first_evaluations
 from jaxlo.operators.walk import random_other_value
 from jaxlo.problems.landscape import Landscape
+from jaxlo.problems.units import UNSCORED
 
 _MUTATIONS_PER_STEP = 32
+_ONE, _TWO, _SWAP, _SEVERAL = range(4)
+_PRIORS = np.array([8, 2, 1, 1]) << 32
+_SWAP_DRAWS = 8
 
 
 class State(NamedTuple):
@@ -27,13 +34,22 @@ class State(NamedTuple):
     key: Array  # uint64 []
     solution: Array  # uint8 [n]
     score: Array  # int64 []
+    union: Array  # uint8 [n]: with the changes of all the last offspring that were better
     genes: Array  # int32 [n]: the order of a pass
     position: Array  # int32 []: in the pass
-    stalls: Array  # int64 []: mutations since the last gain
+    stalls: Array  # int64 []: mutations since the last gain by one gene
+    refusals: Array  # int64 []: changes of one gene since the solution last changed
+    debts: Array  # int64 [4]: for each kind of mutation, its recent failures
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class MutationSearch(Buffered):
+    offspring: int = 1  # λ: so many are evaluated together
+
+    def __post_init__(self) -> None:
+        check_counts(self, offspring=1)
+        whole_number("offspring", self.offspring, 1, bits.WORD)
+
     def init(
         self,
         problem: Landscape,
@@ -43,52 +59,115 @@ class MutationSearch(Buffered):
         capacity: Capacity | None = None,
     ) -> State:
         start_key, order_key, key = rng.split(rng.as_key(key), 3)
-        ledger = first_evaluations(problem, ledger, initial, start_key)
-        genes = rng.permutation(order_key, problem.size)
+        ledger, zero = first_evaluations(problem, ledger, initial, start_key), jnp.int64(0)
+        best, genes = ledger.best_solution, rng.permutation(order_key, problem.size)
+        debts = jnp.zeros(len(_PRIORS), jnp.int64)
         return State(
-            ledger, key, ledger.best_solution, ledger.best_score, genes, jnp.int32(0), jnp.int64(0)
+            ledger, key, best, ledger.best_score, best, genes, jnp.int32(0), zero, zero, debts
         )
 
     def step(self, problem: Landscape, state: State) -> State:
         is_behind = state.ledger.kept_score > state.score
+        solution = jnp.where(is_behind, state.ledger.best_solution, state.solution)
         state = state._replace(
-            solution=jnp.where(is_behind, state.ledger.best_solution, state.solution),
+            solution=solution,
             score=state.ledger.kept_score,
-            stalls=jnp.where(is_behind, 0, state.stalls),
+            union=jnp.where(is_behind, solution, state.union),
+            refusals=jnp.where(is_behind, 0, state.refusals),
         )
         state = loops.for_range(
             0,
-            _MUTATIONS_PER_STEP,
-            lambda _, s: _mutate(problem, s),
+            -(-_MUTATIONS_PER_STEP // self.offspring),
+            lambda _, s: self._generation(problem, s),
             state,
             lambda s: s.ledger.running,
         )
         return state._replace(ledger=state.ledger.keep(state.solution, state.score))
 
     def longest_step(self, problem: Landscape) -> int:
-        return _MUTATIONS_PER_STEP
+        return _MUTATIONS_PER_STEP + self.offspring
+
+    def _generation(self, problem: Landscape, state: State) -> State:
+        key, kind_key, gene_key = rng.split(state.key, 3)
+        lanes = jnp.arange(self.offspring, dtype=jnp.int32)
+        kinds = _kinds(problem, state, rng.fold(kind_key, lanes))
+        # The first lane tries the union, if that is new.
+        is_union = (lanes == 0) & jnp.any(state.union != state.solution) & (self.offspring > 1)
+        is_single = (kinds == _ONE) & ~is_union
+        turns = state.position + loops.running_sum(is_single) - 1
+
+        def mutate(lane: Array, mutants: Array) -> Array:
+            gene = load(state.genes, load(turns, lane) % problem.size)
+            mutant = _mutant(problem, state, load(kinds, lane), gene, rng.fold(gene_key, lane))
+            return store(mutants, lane, jnp.where(load(is_union, lane), state.union, mutant))
+
+        mutants = jnp.zeros((self.offspring, problem.size), jnp.uint8)
+        mutants = loops.for_range(0, self.offspring, mutate, mutants)
+        scores, ledger = _evaluated(problem, mutants, state.ledger)
+        gains, holds, best = scores > state.score, scores >= state.score, jnp.max(scores)
+        winner = load(mutants, bits.lowest_set(bits.lane_bits(scores == best)))
+        solution = jnp.where(best >= state.score, winner, state.solution)
+        changes = jnp.where(gains[:, None], mutants ^ state.solution[None, :], 0)
+        is_of_kind = kinds[None, :] == jnp.arange(len(_PRIORS))[:, None]
+        failures = jnp.sum(is_of_kind * jnp.where(holds, 1, 2)[None, :], axis=1)
+        has_paid = jnp.any(is_of_kind & gains[None, :], axis=1)
+        singles = jnp.sum(is_single, dtype=jnp.int32)
+        return State(
+            ledger=ledger,
+            key=key,
+            solution=solution,
+            score=jnp.maximum(best, state.score),
+            union=jnp.where(jnp.any(gains), state.solution ^ jnp.max(changes, axis=0), solution),
+            genes=state.genes,
+            position=(state.position + singles) % problem.size,
+            stalls=jnp.where(has_paid[_ONE], 0, state.stalls + self.offspring),
+            refusals=jnp.where(best >= state.score, 0, state.refusals + singles),
+            debts=jnp.where(has_paid, state.debts // 4, state.debts + failures),
+        )
 
 
-def _mutate(problem: Landscape, state: State) -> State:
-    key, count_key, gene_key = rng.split(state.key, 3)
-    size = problem.size
-    is_single = (state.stalls < size * (problem.largest_alphabet - 1)) | (state.stalls % 2 == 0)
+def _kinds(problem: Landscape, state: State, keys: Array) -> Array:
+    """int32, in the keys' shape."""
+    moves = problem.size * (problem.largest_alphabet - 1)
+    weights = _PRIORS // (state.debts + problem.size)
+    is_spent = (state.refusals >= moves) & (jnp.arange(len(_PRIORS)) == _ONE)
+    weights = jnp.where(is_spent, 0 if problem.binary else weights // 4, weights)
+    ends = loops.running_sum(weights * 2**20 // jnp.sum(weights))
+    kinds = jnp.sum(rng.below(keys, ends[-1])[:, None] >= ends[None, :], axis=1, dtype=jnp.int32)
+    return jnp.where(state.stalls < moves, _ONE, kinds)
+
+
+def _mutant(problem: Landscape, state: State, kind: Array, gene: Array, key: Array) -> Array:
+    """uint8 [n]. `gene` is the next of the pass."""
+    size, solution = problem.size, state.solution
+    count_key, first_key, gene_key = rng.split(key, 3)
+    first = jnp.where(kind == _ONE, gene, rng.below(first_key, size))
     # More than k genes change with a chance of about 1 / k.
-    count = jnp.where(is_single, 1, 1 + size // (1 + rng.below(count_key, size)))
+    count = jnp.where(kind == _SEVERAL, 2 + size // (1 + rng.below(count_key, size)), 2)
+    others = (first + 1 + rng.below(rng.fold(count_key, jnp.arange(_SWAP_DRAWS)), size - 1)) % size
+    own, theirs = load(solution, first), loops.gather(solution, others)
+    fits = (own < loops.gather(problem.alphabet, others)) & (theirs < load(problem.alphabet, first))
+    can_swap = fits & (theirs != own)
+    partner = jnp.max(jnp.where(can_swap, jnp.arange(_SWAP_DRAWS) * size + others, -1))
+    is_swap, partner = (kind == _SWAP) & (partner >= 0), (partner % size).astype(jnp.int32)
 
     def change(number: Array, mutant: Array) -> Array:
         own_key = rng.fold(gene_key, number)
-        gene = jnp.where(is_single, load(state.genes, state.position), rng.below(own_key, size))
-        return store(mutant, gene, random_other_value(problem, state.solution, gene, own_key << 32))
+        other = jnp.where(is_swap, partner, (first + 1 + rng.below(own_key, size - 1)) % size)
+        gene = jnp.where(number == 0, first, other)
+        value = random_other_value(problem, solution, gene, own_key << 32)
+        return store(
+            mutant, gene, jnp.where(is_swap, load(solution, first + partner - gene), value)
+        )
 
-    mutant = loops.for_range(0, count, change, state.solution)
-    score = problem.score(mutant)
-    return State(
-        ledger=state.ledger.count(score, mutant),
-        key=key,
-        solution=jnp.where(score >= state.score, mutant, state.solution),
-        score=jnp.maximum(score, state.score),
-        genes=state.genes,
-        position=(state.position + is_single) % size,
-        stalls=jnp.where(score > state.score, 0, state.stalls + 1),
-    )
+    return loops.for_range(0, jnp.where(kind == _ONE, 1, count), change, solution)
+
+
+def _evaluated(problem: Landscape, mutants: Array, ledger: Ledger) -> tuple[Array, Ledger]:
+    """int64 [lanes], for uint8 [lanes, n]. One that the budget does not allow is UNSCORED."""
+    if len(mutants) == 1:
+        score = problem.score(mutants[0])
+        return score[None], ledger.count(score, mutants[0])
+    genomes, asked = problem.pack(mutants).T, ledger.afford(jnp.ones(len(mutants), bool))
+    scores = jnp.where(asked, problem.score_lanes(genomes, asked), UNSCORED)
+    return scores, ledger.count_lanes(problem, genomes, scores, asked)

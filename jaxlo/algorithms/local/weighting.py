@@ -221,7 +221,7 @@ def _worth(level: Array, unit: Array) -> Array:
 def _searched(problem: Landscape, state: State, entries: Array) -> State:
     """Some moves. If they have led to the descent's best solution, that is evaluated."""
     moves, ledger, before = _moves(problem), state.ledger, state.search
-    last = before.looks + ledger.budget - ledger.evaluations - 1  # one is kept for that solution
+    last = before.looks + ledger.last - ledger.evaluations - 1  # one is kept for that solution
     last = jnp.where(last < before.looks, UNREACHABLE, last)
     end = jnp.minimum(before.looks + jnp.maximum(_STEP_LOOKS, entries), last)
     walker = _Walker(moves, Style(*load(_STYLES, state.style)), state.unit, last)

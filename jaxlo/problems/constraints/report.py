@@ -46,6 +46,6 @@ def _all_broken(problem: Landscape, solution: np.ndarray) -> list[str]:
 def _values(problem: Landscape, function: object, solution: np.ndarray) -> np.ndarray:
     assert callable(function)
     if isinstance(problem, HostFunction):
-        return problem.caller.constraint_values(function, solution[None]).ravel()
+        return problem.calls.constraint_values(function, solution[None]).ravel()
     with jax.enable_x64(True):
         return np.asarray(function(jax.numpy.asarray(solution, np.int32)), float).ravel()

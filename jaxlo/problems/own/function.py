@@ -20,7 +20,8 @@ from jaxlo.problems.identity.fingerprints import digest_of, doubtful
 from jaxlo.problems.identity.former_digests import function_digest
 from jaxlo.problems.identity.object_digests import Watched
 from jaxlo.problems.landscape import Landscape
-from jaxlo.problems.own.host import Caller, HostFunction, caller_fields
+from jaxlo.problems.own.calls import Calls
+from jaxlo.problems.own.host import HostFunction, caller_fields
 from jaxlo.problems.own.tracing import (
     as_score,
     asks_python,
@@ -93,6 +94,8 @@ def from_function(
     host: bool = False,
     batch: bool = False,
     constraints: Any = None,
+    remember: bool = False,
+    executor: Any = None,
 ) -> Problem:
     """A problem from a `jax.numpy` function of one solution, int32 [n], that returns one number.
 
@@ -100,7 +103,9 @@ def from_function(
     it uses have no effect. A run stops when it reaches `optimum`.
 
     With `host`, it is any Python function of a NumPy array int64 [n], and is called once for each
-    evaluation. With `batch` too, it takes [k, n] and returns k numbers.
+    evaluation. With `batch` too, it takes [k, n] and returns k numbers. With `remember`, no
+    solution is asked for twice. An `executor` from `concurrent.futures` makes the calls,
+    several at once.
 
     `constraints` are SciPy's `LinearConstraint`s or functions, one or a list. Such a function is
     called as the objective is, and gives one number or several, which must all be at most 0.
@@ -115,12 +120,20 @@ def from_function(
         raise InputError(f"optimum must be a number, not {optimum!r}")
     if batch and not host:
         raise InputError("batch=True needs host=True; JAX batches a traced function by itself")
+    if (remember or executor is not None) and not host:
+        raise InputError("remember and executor are for plain Python, and need host=True")
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise InputError(
+            f"executor must be an Executor, as in ThreadPoolExecutor(8), not {executor!r}"
+        )
     name = getattr(function, "__name__", "function")
     fields = {"name": name, "optimum": optimum, **alphabet_fields(alphabet, n)}
     found = stated(constraints, fields["alphabet"], takes_functions=True)
     if host:
         units = Units(direction, None, has_violations=found is not None)
-        fields |= caller_fields(Caller(function, bool(batch), units.sign, found))
+        fields |= caller_fields(
+            Calls(function, bool(batch), bool(remember), executor, found), units.sign
+        )
         watched = Watched((function, *found.functions) if found else function)
         former = function_digest(function)
         return HostFunction(units=units, watched=watched, former_digest=former, **fields)
