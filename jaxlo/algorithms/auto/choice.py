@@ -32,7 +32,8 @@ CGOMEA_P3 = GOMEA(
 MANY_VALUES = 16  # no affordable population shows which of more values go together
 _MOST_MIXED_GENES = 4096  # a pyramid's pair counts take 2 GB here
 _LOCAL_SEARCHES = (Member(Anneal(recombine=True)), Member(ClusterSearch()))
-_BLOCK_PRICE, _STAMINA, _LANES = 4, 8, 16
+_MIXING_PRICE, _BLOCK_PRICE, _LANES = 3, 12, 16
+_STAMINA, _MOST_STAMINA = 16, 2048  # of mutation: for each gene, and in all
 _WIDE_GOMEA = dataclasses.replace(CGOMEA_P3, scheme="p3mi", conditional=False)
 _MOST_LEARNED_GENES = 2**14  # the polynomial's graph takes a bit for each pair
 _FIRST_MUTATIONS = 1024  # no model pays off sooner, and an easy problem then needs none compiled
@@ -62,9 +63,9 @@ def _for_black_box(problem: Landscape) -> Portfolio:
     """Where calls go side by side, a method that makes one at a time pays for a whole batch."""
     size, lanes = problem.size, _LANES if getattr(problem, "is_wide", False) else 1
     wait, is_small = max(_FIRST_MUTATIONS, 2 * size), size <= _MOST_MIXED_GENES
-    members = [Member(MutationSearch(offspring=lanes), stamina=min(_STAMINA * size, wait))]
+    members = [Member(MutationSearch(offspring=lanes), stamina=min(_STAMINA * size, _MOST_STAMINA))]
     if is_small:
-        members.append(Member(CGOMEA_P3 if lanes == 1 else _WIDE_GOMEA, 1, wait))
+        members.append(Member(CGOMEA_P3 if lanes == 1 else _WIDE_GOMEA, _MIXING_PRICE, wait))
     if problem.binary:
         members.append(Member(ValleySearch(), lanes, 2 * wait * lanes))
         members.append(Member(BlockSearch(), _BLOCK_PRICE * lanes, 2 * wait * lanes))

@@ -190,10 +190,11 @@ class Portfolio(Phased):
 
     def _whose_turn(self, state: State, last: int) -> Array:
         choice, least = jnp.int32(0), jnp.int64(0)
+        is_tired = state.spent[0] >= (self.members[0].stamina or 0)
         for number, member in enumerate(self.members):
             spent = state.spent[number]
             if isinstance(member.algorithm, Volunteer):
-                spent = jnp.where(state.ledger.evaluations >= spent, -1, least)
+                spent = jnp.where(is_tired & (state.ledger.evaluations >= spent), -1, least)
             else:
                 spent = member.cost(spent if number == last else spent + spent // _LEAD)
             if number:

@@ -18,7 +18,7 @@ from jaxlo.algorithms.base import Capacity, Phased
 from jaxlo.core import bits, loops, rng
 from jaxlo.core.loops import load
 from jaxlo.ledger import Ledger
-from jaxlo.linkage.cliques import Cliques
+from jaxlo.linkage.cliques import Cliques, missing_edge
 from jaxlo.linkage.terms import Finding, Reference, longest_search, missing_term, tolerance
 from jaxlo.operators.elimination import best_if_narrow
 from jaxlo.problems.landscape import Landscape
@@ -29,7 +29,7 @@ _ALONE, _ALL, _MOST, _HALF, _WITNESS, _PASSED = range(6)
 # Other methods get an evaluation for each of the learner's once a gene takes so many to learn.
 _EVEN_EFFORT, _FIRST_GENES = 128, 16
 # Cliques are tried while they have credit: a miss takes 1, and a term of over two genes gives this.
-_CREDIT, _MOST_CREDIT = 8, 512
+_CREDIT, _FIRST_CREDIT, _MOST_CREDIT = 8, 128, 2048
 _NEVER = 2**62
 _FREE_SWEEPS = 4096  # of the search, after each improvement that it brings
 
@@ -43,6 +43,7 @@ class State(NamedTuple):
     position: Array  # int32 []: in that order; n once all have
     joined: Array  # uint64 [words]
     test: Array  # int32 []
+    pending: Array  # uint64 [words]: a term that waits for its cliques to be tried
     cliques: Cliques
     credit: Array  # int32 []
     has_failed: Array  # bool []
@@ -78,8 +79,9 @@ class Surrogate(Volunteer, Phased):
             position=jnp.int32(0),
             joined=none,
             test=jnp.int32(_ALONE),
+            pending=none,
             cliques=Cliques.none(problem.words),
-            credit=jnp.int32(0),
+            credit=jnp.int32(_FIRST_CREDIT),
             has_failed=jnp.bool_(False),
             spent=jnp.int64(0),
             cost=jnp.int64(0),
@@ -141,13 +143,14 @@ def _learn(problem: Landscape, state: State) -> State:
     gene = jnp.where(is_joining, load(state.genes, state.position), -1)
     own = bits.only(gene, problem.words)
     flips = _flips_to_test(problem, state._replace(reference=reference), test_key) | own
-    is_guess = (state.cliques.mask != 0) & (state.credit > 0)
-    flips = jnp.where(is_guess, state.cliques.genes(), flips)
+    is_guess = state.cliques.is_open | bits.any_set(state.pending)
+    guess = jnp.where(state.cliques.is_open, state.cliques.genes(), state.pending)
+    flips = jnp.where(is_guess, guess, flips)
     finding, ledger = missing_term(
         problem, state.model, reference, flips, gene, is_guess, before, search_key
     )
     state = state._replace(ledger=ledger, key=key, reference=reference)
-    state = _with_finding(state, finding, own, is_guess)
+    state = _with_finding(state, finding, is_guess)
     spent, moves_on = ledger.evaluations - before.evaluations, is_joining & (state.test == _PASSED)
     forgiven = _probes_earned(problem, state) - _FREE_SWEEPS * problem.size
     has_paid = ledger.best_score > before.best_score
@@ -172,25 +175,37 @@ def _flips_to_test(problem: Landscape, state: State, key: Array) -> Array:
     )
 
 
-def _with_finding(state: State, finding: Finding, newest: Array, is_guess: Array) -> State:
-    """`newest` uint64 [words] holds the gene that is joining, if any is."""
+def _with_finding(state: State, finding: Finding, is_guess: Array) -> State:
     is_term = finding.is_sound & (finding.error != 0) & bits.any_set(finding.flips)
-    model = loops.when(is_term, lambda m: m.plus(finding.error, finding.flips), state.model)
-    order = bits.total(finding.flips)
-    # A pair is one new edge, and new cliques hold it. A longer term may bring several.
-    core = jnp.where((order > 2) & bits.any_set(newest), newest, finding.flips)
-    cliques = loops.either(
-        is_term & ~is_guess & (order > 1),
-        lambda _: Cliques.of(model, core),
-        lambda old: old._replace(mask=jnp.where(is_guess, old.advanced().mask, 0)),
-        state.cliques,
-    )
+    order, none = bits.total(finding.flips), jnp.zeros_like(finding.flips)
     credit = state.credit + jnp.where(is_term & (order > 2), _CREDIT, -is_guess.astype(jnp.int32))
+    is_found = is_term & ~is_guess
+    waits = is_found & (order > 2)
+    model = loops.when(
+        is_term & ~waits, lambda m: m.plus(finding.error, finding.flips), state.model
+    )
+    pending = jnp.where(waits, finding.flips, jnp.where(state.cliques.is_open, state.pending, none))
+    cliques = state.cliques.advanced()
+
+    def open_at(edge: Array, is_tried: bool, both: tuple[Polynomial, Cliques]) -> Any:
+        model = both[0].linked(edge)
+        cliques = Cliques.of(model, edge)
+        return model, cliques.advanced() if is_tried else cliques
+
+    is_pair = is_found & (order == 2) & (credit > 0)
+    model, cliques = loops.when(
+        is_pair, functools.partial(open_at, finding.flips, True), (model, cliques)
+    )
+    edge = missing_edge(model, jnp.where(cliques.is_open | (credit <= 0), none, pending))
+    model, cliques = loops.when(
+        bits.any_set(edge), functools.partial(open_at, edge, False), (model, cliques)
+    )
     return state._replace(
         model=model,
         test=jnp.where(is_term, _ALL, state.test + ~is_guess),
-        cliques=cliques,
-        credit=jnp.minimum(credit, _MOST_CREDIT),
+        pending=pending,
+        cliques=cliques._replace(is_open=cliques.is_open & (credit > 0)),
+        credit=jnp.clip(credit, 0, _MOST_CREDIT),
         # An error with no flips at all means that the function is noisy.
         has_failed=~finding.is_sound | ((finding.error != 0) & ~is_term),
         is_stale=state.is_stale | is_term,

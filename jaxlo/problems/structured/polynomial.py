@@ -87,6 +87,14 @@ class Polynomial(Landscape):
 
         return loops.either(order == 1, add_linear, add_product, self)
 
+    def linked(self, genes: Array) -> "Polynomial":
+        """With the genes uint64 [words] as neighbours."""
+
+        def link(gene: Array, graph: Array) -> Array:
+            return store(graph, gene, load(graph, gene) | genes)
+
+        return self.replace(neighbours=bits.for_each_set(genes, link, self.neighbours))
+
     def value(self, genome: Array) -> Array:
         """int64 []: the score of a genome uint64 [words], in time for its genes that are 1."""
 
@@ -177,10 +185,9 @@ class Polynomial(Landscape):
             return model.replace(
                 links=store(model.links, (term, slot), load(model.heads, *head)),
                 heads=store(model.heads, head, (term << _SLOT_BITS) + slot),
-                neighbours=store(model.neighbours, gene, load(model.neighbours, gene) | genes),
             )
 
-        return loops.for_range(0, order + 1, link, self).replace(
+        return loops.for_range(0, order + 1, link, self.linked(genes)).replace(
             count=term,
             coefficients=store(self.coefficients, term, 0),
             orders=store(self.orders, term, order),
