@@ -219,7 +219,7 @@ def objective(x, xp=jnp):
 
 
 def solve_black_box(name, mode, function, **options):
-    if name in ("ga-px", "anneal-lanes", "gomea-parallel"):
+    if name in ("ga-px", "anneal-lanes", "gomea-parallel", "weighting"):
         pytest.skip("it takes no black box")
     alphabet = 2 if name.startswith(("dsmga2", "ga-bpx", "auto")) else [2, 3] * 6
     problem = jaxlo.problems.from_function(function, 12, alphabet=alphabet, **options)

@@ -37,6 +37,7 @@ PARTS = {
     "black-box-others": black_boxes.black_box_others,
     "black-box-parts": black_boxes.black_box_parts,
     "pbo": pbo.pbo,
+    "costly": black_boxes.costly,
     "picture": black_boxes.picture,
     "annealer": structures.annealer,
     "annealer-others": structures.annealer_others,

@@ -1,6 +1,9 @@
 """`auto` on black boxes: each problem is shuffled, masked, and hidden behind `from_function`."""
 
+import dataclasses
+import time
 from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -13,19 +16,19 @@ from jaxlo.algorithms.auto.portfolio import Portfolio
 from jaxlo.problems import Problem
 
 _BUDGET, _SHORT_BUDGET = 3 * 10**6, 500_000
+_CALLS = 20_000
 
 
 def black_boxes(options: Namespace) -> None:
     """Median evaluations to the optimum, on the problems on which linkage trees do badly."""
-    lbps = [Case(f"lbp:n=150,rest={rest}", 75, options.shared) for rest in ("off", "half", "alter")]
-    cases = [
-        *lbps,
-        Case("bimodal:n=1278", 1278, options.shared),
-        Case("instances/nk/nk-s1-1280.txt", 990.3639, options.shared),
-    ]
+    specs = [f"lbp:n=150,rest={rest}" for rest in ("off", "half", "alter")]
+    specs += ["bimodal:n=1278", "bimtrap:n=98,k=14", "bimtrap:n=100,k=20", "mk:n=45"]
+    specs += ["bimtrap:n=105,step=7", "mk:n=150,seed=4", "bimtrap:n=98,k=14,noised=true"]
+    cases = [Case(spec, jaxlo.load(spec).optimum, options.shared) for spec in specs]
+    cases.append(Case("instances/nk/nk-s1-1280.txt", 990.3639, options.shared))
     header("Problem", "Solved", "Evaluations", "Most", "Seconds a run", "Compile, s")
     for case in cases:
-        result = _solve(hidden(case), "auto", options.runs or 31, _BUDGET)
+        result = _solve(hidden(case), "auto", options.runs or 31, _SHORT_BUDGET)
         row(
             *(case.name, int(np.sum(result.stop == "target")), _median(result)),
             *(float(result.evaluations.max()), result.search_seconds / len(result.stop)),
@@ -43,7 +46,6 @@ def black_box_others(options: Namespace) -> None:
     specs = (
         "lbp:n=96,k=8,r=2,rest=alter",
         "bimtrap:n=100,noised=true",
-        "mk:n=45",
         "nk:n=200,k=4,seed=3",
         "trap:n=168,k=7",
         "hiff:n=512",
@@ -59,17 +61,31 @@ def black_box_others(options: Namespace) -> None:
 
 def black_box_parts(options: Namespace) -> None:
     """Median evaluations with one part of `auto` left out."""
-    specs = ("lbp:n=100", "bimodal:n=240", "nk-s1:n=160", "maxcut-torus:n=256", "hiff:n=256")
-    header("Problem", "All", "No block search", "No polynomial", "Neither")
+    specs = ("lbp:n=150", "bimodal:n=1278", "royal-staircase:n=60,k=5", "nk-s1:n=160", "hiff:n=256")
+    header("Problem", "All", "No GOMEA", "No valley", "No block search", "No polynomial")
     for spec in specs:
         problem = hidden(Case(spec, jaxlo.load(spec).optimum, options.shared))
-        mixing, blocks, polynomial = portfolio_for(problem).members
-        choices = ((blocks, polynomial), (polynomial,), (blocks,), ())
-        portfolios = (Portfolio((mixing, *others), forgiving=True) for others in choices)
-        row(
-            spec,
-            *(_median(_solve(problem, p, options.runs or 7, _SHORT_BUDGET)) for p in portfolios),
-        )
+        whole, medians = portfolio_for(problem), []
+        for left_out in (None, 1, 2, 3, 4):
+            members = tuple(one for number, one in enumerate(whole.members) if number != left_out)
+            part = dataclasses.replace(whole, members=members, growing=int(left_out != 1))
+            medians.append(_median(_solve(problem, part, options.runs or 7, _SHORT_BUDGET)))
+        row(spec, *medians)
+
+
+def costly(options: Namespace) -> None:
+    """What a call of plain Python costs, and how many of 8 workers a 20 ms function fills."""
+    couplings = np.random.default_rng(0).normal(size=(100, 100))
+    header("Algorithm", "Microseconds a call", "Busy workers")
+    for name in options.algorithms or ("auto", "mutation", "gomea-p3mi"):
+        plain = jaxlo.problems.from_function(lambda x: x @ couplings @ x, 100, host=True)
+        seconds = _solve(plain, name, 1, _CALLS).search_seconds
+        with ThreadPoolExecutor(8) as pool:
+            slow = jaxlo.problems.from_function(
+                lambda x: time.sleep(0.02) or x @ couplings @ x, 100, host=True, executor=pool
+            )
+            result = _solve(slow, name, 1, 3000 if name != "mutation" else 100)
+        row(name, 1e6 * seconds / _CALLS, 0.02 * result.evaluations[0] / result.search_seconds)
 
 
 def picture(options: Namespace) -> None:

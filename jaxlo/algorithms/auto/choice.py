@@ -33,7 +33,7 @@ MANY_VALUES = 16  # no affordable population shows which of more values go toget
 _MOST_MIXED_GENES = 4096  # a pyramid's pair counts take 2 GB here
 _LOCAL_SEARCHES = (Member(Anneal(recombine=True)), Member(ClusterSearch()))
 _MIXING_PRICE, _BLOCK_PRICE, _LANES = 3, 12, 16
-_STAMINA, _MOST_STAMINA = 16, 2048  # of mutation: for each gene, and in all
+_STAMINA, _MOST_STAMINA = 32, 4096  # of mutation: for each gene, and in all
 _WIDE_GOMEA = dataclasses.replace(CGOMEA_P3, scheme="p3mi", conditional=False)
 _MOST_LEARNED_GENES = 2**14  # the polynomial's graph takes a bit for each pair
 _FIRST_MUTATIONS = 1024  # no model pays off sooner, and an easy problem then needs none compiled

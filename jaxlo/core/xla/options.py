@@ -12,6 +12,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # JAX 0.10 only: compiles a third faster, and lets a scatter stand inside a single kernel.
     "xla_cpu_use_fusion_emitters": False,
 }
+# A program of many small operations would otherwise hop between threads, at 20 µs a time.
+_DISPATCH_OPTIONS: dict[str, Any] = {"xla_cpu_enable_concurrency_optimized_scheduler": False}
 _KERNEL_OPTIONS: dict[str, Any] = {
     # These split loops up for threads and libraries, which a single kernel cannot call.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
@@ -22,13 +24,13 @@ _KERNEL_OPTIONS: dict[str, Any] = {
 def compiler_options(device: Any, fused: bool) -> dict[str, Any]:
     if device.platform != "cpu":
         return {}
-    wanted = wanted_options() if fused else _CPU_OPTIONS
+    wanted = _CPU_OPTIONS | (_KERNEL_OPTIONS if fused else _DISPATCH_OPTIONS)
     return {name: value for name, value in wanted.items() if name in _known_cpu_options()}
 
 
 def wanted_options() -> dict[str, Any]:
     """With JAX's version, these decide `compiler_options`."""
-    return _CPU_OPTIONS | _KERNEL_OPTIONS
+    return _CPU_OPTIONS | _KERNEL_OPTIONS | _DISPATCH_OPTIONS
 
 
 @functools.cache
