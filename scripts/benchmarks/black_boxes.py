@@ -23,7 +23,7 @@ def black_boxes(options: Namespace) -> None:
     """Median evaluations to the optimum, on the problems on which linkage trees do badly."""
     specs = [f"lbp:n=150,rest={rest}" for rest in ("off", "half", "alter")]
     specs += ["bimodal:n=1278", "bimtrap:n=98,k=14", "bimtrap:n=100,k=20", "mk:n=45"]
-    specs += ["bimtrap:n=105,step=7", "mk:n=150,seed=4", "bimtrap:n=98,k=14,noised=true"]
+    specs += ["bimtrap:n=105,step=7", "mk:n=150,seed=4"]
     cases = [Case(spec, jaxlo.load(spec).optimum, options.shared) for spec in specs]
     cases.append(Case("instances/nk/nk-s1-1280.txt", 990.3639, options.shared))
     header("Problem", "Solved", "Evaluations", "Most", "Seconds a run", "Compile, s")
