@@ -46,6 +46,7 @@ class _Search(NamedTuple):
     gains: Array  # int64 [n, n]: for each child, what each further parent would add; with its rank
     best: Array  # int64 [n]: the highest in each row that was allowed when last looked at
     descendants: Array  # uint64 [n, n / 64]: each gene is among its own
+    links: Array  # int32 [n]
 
 
 def bayesian_network(
@@ -53,8 +54,16 @@ def bayesian_network(
 ) -> Network:
     """Add the edge that gains most, while one gains anything and closes no cycle.
 
-    `solutions` is uint8 [rows, n], of which bool [rows] may choose some. Ties go by the key.
+    A gene gets at most `most_parents` links, parents and children together. `solutions` is uint8
+    [rows, n], of which bool [rows] may choose some. Ties go by the key.
     """
+    return searched_network(solutions, key, most_parents, chosen, is_ordered=False)
+
+
+def searched_network(
+    solutions: Array, key: Array, most_parents: int, chosen: Array | None, is_ordered: bool
+) -> Network:
+    """If it `is_ordered`, a gene's parents come before it, as in Cooper and Herskovits's K2."""
     check_array("solutions", solutions, (None, None))
     count, size = solutions.shape
     if chosen is not None:
@@ -74,7 +83,8 @@ def bayesian_network(
         jnp.sum(_cell_score(data, ones, jnp.sum(bits.popcount(data.rows)) - ones)),
         jnp.zeros((size, size), jnp.int64),
         jnp.zeros(size, jnp.int64),
-        bits.one_gene_each(genes, bits.word_count(size)).T,
+        bits.pack(genes[None, :] >= genes[:, None] if is_ordered else jnp.eye(size, dtype=bool)),
+        jnp.zeros(size, jnp.int32),
     )
 
     def top(search: _Search) -> Array:
@@ -84,9 +94,9 @@ def bayesian_network(
     def take_best(best: Array, search: _Search) -> tuple[Array, _Search]:
         child = load(order, best & _RANK)
         parent = load(order, load(search.best, child) & _RANK)
-        is_acyclic = bits.field(load(search.descendants, child), parent) == 0
+        is_allowed = ~load(_barred(search, child), parent)
         search = loops.when(
-            is_acyclic, lambda s: _rate(data, _link(s, parent, child), child), search
+            is_allowed, lambda s: _rate(data, _link(s, parent, child), child), search
         )
         search = _choose(search, child)
         return top(search), search
@@ -130,14 +140,20 @@ def _rate(data: _Data, search: _Search, child: Array) -> _Search:
     return search._replace(gains=store(search.gains, child, (gains << _RANK_BITS) | data.ranks))
 
 
+def _barred(search: _Search, child: Array) -> Array:
+    """bool [n]: the parents that would close a cycle, or give either gene a link too many."""
+    is_full = search.links >= search.network.parents.shape[1]
+    is_below = bits.unpack(load(search.descendants, child), len(search.best)) != 0
+    return is_below | is_full | load(is_full, child)
+
+
 def _choose(search: _Search, child: Array) -> _Search:
-    barred = bits.unpack(load(search.descendants, child), len(search.best)) != 0
-    best = jnp.max(jnp.where(barred, 0, load(search.gains, child)))
+    best = jnp.max(jnp.where(_barred(search, child), 0, load(search.gains, child)))
     return search._replace(best=store(search.best, child, best))
 
 
 def _link(search: _Search, parent: Array, child: Array) -> _Search:
-    network, reach = search.network, search.descendants
+    network, reach, genes = search.network, search.descendants, jnp.arange(len(search.links))
     slot = jnp.sum(load(network.parents, child) >= 0, dtype=jnp.int32)
     above, below = loops.computed(lambda: (bits.field(reach.T, parent) != 0, load(reach, child)))
     neighbours = bits.with_bit(bits.with_bit(network.neighbours, parent, child), child, parent)
@@ -145,6 +161,7 @@ def _link(search: _Search, parent: Array, child: Array) -> _Search:
         network=Network(store(network.parents, (child, slot), parent), neighbours, network.score),
         score=search.score + (load(search.best, child) >> _RANK_BITS),
         descendants=reach | jnp.where(above[:, None], below[None, :], bits.NONE),
+        links=search.links + (genes == parent) + (genes == child),
     )
 
 

@@ -24,11 +24,12 @@ class _Plan(NamedTuple):
     fits: Array  # bool []
 
 
-def best_if_narrow(model: Polynomial, otherwise: Array) -> Array:
-    """uint8 [n]: a best solution; or the other one, if the tables would be too large."""
+def best_if_narrow(model: Polynomial, otherwise: Array) -> tuple[Array, Array]:
+    """uint8 [n]: a best solution, or the other one if the tables are too large; and which it is."""
     room = min(_MOST_ENTRIES, model.size << min(model.size, _WIDEST))
     plan = _planned(model, room)
-    return loops.when(plan.fits, lambda _: _chosen(plan, _tables(model, plan, room)), otherwise)
+    best = loops.when(plan.fits, lambda _: _chosen(plan, _tables(model, plan, room)), otherwise)
+    return best, plan.fits
 
 
 def _planned(model: Polynomial, room: int) -> _Plan:

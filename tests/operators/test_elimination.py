@@ -29,13 +29,14 @@ def test_elimination_finds_the_optimum_of_brute_force(seed, x64):
     lengths = random.integers(1, 5, 6 + 8 * seed)
     terms = [(random.choice(13, k, replace=False), random.integers(-99, 99)) for k in lengths]
     values = sum(coefficient * every[:, genes].all(axis=1) for genes, coefficient in terms)
-    found = np.asarray(best(polynomial(13, terms), jnp.zeros(13, jnp.uint8)))
+    found = np.asarray(best(polynomial(13, terms), jnp.zeros(13, jnp.uint8))[0])
     assert values[(every == found).all(axis=1)] == values.max()
 
 
 def test_a_wide_graph_is_left_to_others(x64):
     model = polynomial(18, [(pair, 1) for pair in itertools.combinations(range(18), 2)])
-    assert not best(model, jnp.zeros(18, jnp.uint8)).any()
+    solution, is_exact = best(model, jnp.zeros(18, jnp.uint8))
+    assert not solution.any() and not is_exact
 
 
 def test_each_clique_of_an_edge_comes_once_and_after_its_subsets(x64):

@@ -191,9 +191,9 @@ def _adopt(problem: Landscape, state: State) -> State:
 
 
 def _limit(ledger: Ledger) -> Array:
-    """int32 []: the most genes in a block. A large one may take 1/8 of all evaluations so far."""
+    """int32 []: the most genes in a block. A large one may take 1/32 of all evaluations so far."""
     return _FIRST_LIMIT + jnp.sum(
-        ledger.evaluations >= 8 << jnp.arange(_FIRST_LIMIT + 1, _LAST_LIMIT + 1), dtype=jnp.int32
+        ledger.evaluations >= 32 << jnp.arange(_FIRST_LIMIT + 1, _LAST_LIMIT + 1), dtype=jnp.int32
     )
 
 

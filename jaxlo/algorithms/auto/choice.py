@@ -56,10 +56,10 @@ def portfolio_for(problem: Landscape) -> Portfolio:
         if not problem.has_structure:
             return Portfolio((Member(CGOMEA_P3 if mixes else Anneal()),))
         return Portfolio((Member(CGOMEA_P3, probes_per_mixing(problem)),) * mixes + _LOCAL_SEARCHES)
-    return _for_black_box(problem)
+    return black_box_portfolio(problem)
 
 
-def _for_black_box(problem: Landscape) -> Portfolio:
+def black_box_portfolio(problem: Landscape) -> Portfolio:
     """Where calls go side by side, a method that makes one at a time pays for a whole batch."""
     size, lanes = problem.size, _LANES if getattr(problem, "is_wide", False) else 1
     wait, is_small = max(_FIRST_MUTATIONS, 2 * size), size <= _MOST_MIXED_GENES
@@ -89,28 +89,31 @@ class Auto(Phased):
         if isinstance(problem, Knapsack):
             starts = given_starts(problem, initial), problem.greedy_packing()[None]
             initial = jnp.concatenate(starts)
-        return portfolio_for(problem).init(problem, key, ledger, initial, capacity)
+        return self.portfolio(problem).init(problem, key, ledger, initial, capacity)
+
+    def portfolio(self, problem: Landscape) -> Portfolio:
+        return portfolio_for(problem)
 
     def takes_guides(self) -> bool:
         return True
 
     def phases(self, problem: Landscape) -> list[Callable[[State], State]]:
-        return portfolio_for(problem).phases(problem)
+        return self.portfolio(problem).phases(problem)
 
     def phase(self, problem: Landscape, state: State) -> Array:
         return state.portfolio.phase(problem, state)
 
     def certain_phases(self, problem: Landscape, budget: int) -> list[int]:
-        return portfolio_for(problem).certain_phases(problem, budget)
+        return self.portfolio(problem).certain_phases(problem, budget)
 
     def changing(self, problem: Landscape, state: State, phase: int) -> State:
         return state.portfolio.changing(problem, state, phase)
 
     def longest_step(self, problem: Landscape) -> int:
-        return portfolio_for(problem).longest_step(problem)
+        return self.portfolio(problem).longest_step(problem)
 
     def capacity(self, problem: Landscape) -> Capacity:
-        return portfolio_for(problem).capacity(problem)
+        return self.portfolio(problem).capacity(problem)
 
     def full(self, state: State) -> Array:
         return state.portfolio.full(state)
@@ -122,4 +125,4 @@ class Auto(Phased):
         return state.portfolio.essentials(state)
 
     def scratch_bytes(self, problem: Landscape) -> int:
-        return portfolio_for(problem).scratch_bytes(problem)
+        return self.portfolio(problem).scratch_bytes(problem)

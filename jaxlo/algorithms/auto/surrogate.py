@@ -30,7 +30,8 @@ _ALONE, _ALL, _MOST, _HALF, _WITNESS, _PASSED = range(6)
 _EVEN_EFFORT, _FIRST_GENES = 128, 16
 # Cliques are tried while they have credit: a miss takes 1, and a term of over two genes gives this.
 _CREDIT, _FIRST_CREDIT, _MOST_CREDIT = 8, 128, 2048
-_NEVER = 2**62
+_NEVER = 2**56
+_TERMS_PER_PROBE = 4  # of each gene: so many make a move as dear again
 _FREE_SWEEPS = 4096  # of the search, after each improvement that it brings
 
 
@@ -51,6 +52,7 @@ class State(NamedTuple):
     cost: Array  # int64 []: their price, in 1 / _EVEN_EFFORT of an evaluation
     search: Any  # the state of the search, with a ledger of its own
     is_stale: Array  # bool []: whether the model has changed under it
+    is_exact: Array  # bool []: whether it began at the model's optimum
     probes: Array  # int64 []: made by the search, less those forgiven
 
 
@@ -87,6 +89,7 @@ class Surrogate(Volunteer, Phased):
             cost=jnp.int64(0),
             search=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes),
             is_stale=jnp.bool_(True),
+            is_exact=jnp.bool_(False),
             probes=jnp.int64(0),
         )
 
@@ -94,6 +97,7 @@ class Surrogate(Volunteer, Phased):
         is_offering = ~state.is_stale & (state.test == _WITNESS)
         to_learn = jnp.where(is_offering, 0, state.cost // _EVEN_EFFORT + state.spent + 1)
         to_search = state.probes // probes_per_mixing(problem) + state.spent + 1
+        to_search = jnp.where(state.is_exact & ~state.is_stale, _NEVER, to_search)
         return jnp.where(
             state.has_failed, _NEVER, jnp.where(state.test == _PASSED, to_search, to_learn)
         )
@@ -114,21 +118,22 @@ class Surrogate(Volunteer, Phased):
     def _search(self, problem: Landscape, state: State) -> State:
         def restart(_: Any) -> Any:
             start = state.ledger.best_solution ^ problem.unpack(state.reference.genome)
-            return self.search.init(
-                state.model, state.key, None, best_if_narrow(state.model, start)[None]
-            )
+            start, is_exact = best_if_narrow(state.model, start)
+            return self.search.init(state.model, state.key, None, start[None]), is_exact
 
-        search = loops.when(state.is_stale, restart, state.search)
+        search, is_exact = loops.when(state.is_stale, restart, (state.search, state.is_exact))
         before, search = search.ledger, self.search.step(state.model, search)
         best, _ = state.reference.value(problem, state.ledger.best_score)
         is_new = state.is_stale | (search.ledger.best_score > before.best_score)
+        price = 1 + state.model.count // (_TERMS_PER_PROBE * problem.size)
         promises = is_new & (search.ledger.best_score > best + tolerance(problem, best))
         return state._replace(
             key=rng.fold(state.key, 0),
             test=jnp.where(promises, _WITNESS, state.test),
             search=search,
             is_stale=jnp.bool_(False),
-            probes=state.probes + search.ledger.evaluations - before.evaluations + 1,
+            is_exact=is_exact,
+            probes=state.probes + (search.ledger.evaluations - before.evaluations + 1) * price,
         )
 
 

@@ -76,6 +76,7 @@ class Tally(NamedTuple):
     better_than_parents: Array
     better_than_best: Array
     components: Array
+    differing: Array  # crossovers of parents that differ
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,6 +144,7 @@ class Breeding:
             jnp.sum(crossed & (scores > jnp.maximum(mothers.scores, fathers.scores))),
             jnp.sum(crossed & (scores > jnp.max(earlier, axis=0))),
             components,
+            jnp.sum(crossed & bits.any_set(differences)),
         )
         children = mothers._replace(genomes=genomes, scores=scores)
         return children, tally, ledger.count_lanes(problem, genomes, scores, asked)

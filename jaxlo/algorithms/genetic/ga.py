@@ -132,11 +132,11 @@ class GA(Procedural):
         return 9 * problem.size**2 * self._learns
 
     def statistics(self, state: State) -> dict[str, Array]:
-        """All but the last are means over the crossovers of the first 1000 generations."""
-        means = {
-            name: count / state.tally.crossovers for name, count in state.tally._asdict().items()
-        }
-        del means["crossovers"]
+        """Means over the crossovers of the first 1000 generations, and over some of those."""
+        tally, means = state.tally, {}
+        for name in ("better_than_parents", "better_than_best", "components"):
+            means[name] = getattr(tally, name) / tally.crossovers
+            means[f"{name}_if_differing"] = getattr(tally, name) / tally.differing
         return means | {"generations": jnp.maximum(state.generation - 1, 0)}
 
     def _learn(self, problem: Landscape, state: State) -> State:
