@@ -11,7 +11,7 @@ from typing import NamedTuple
 from study import Entry
 
 
-class FOS(NamedTuple):
+class Family(NamedTuple):
     sizes: tuple[int, ...]
     largest_quick: int
     largest_single: int  # for single populations
@@ -21,7 +21,7 @@ class FOS(NamedTuple):
 
 
 FAMILIES = {
-    "maxcut-sparse": FOS(
+    "maxcut-sparse": Family(
         (49, 100, 196, 400, 784, 1600),
         400,
         1600,
@@ -29,11 +29,13 @@ FAMILIES = {
         0,
         "maxcut/torus-{n}.txt",
     ),
-    "maxcut-dense": FOS(
+    "maxcut-dense": Family(
         (25, 50, 100, 200), 100, 100, "maxcut/Dense/n{n:07}i{i:02}.txt", 0, "maxcut/dense-{n}.txt"
     ),
-    "spin-glass": FOS((36, 100, 196, 400, 784), 196, 784, "SPIN/{n}/{n}_{i}", 1, "ising/{n}_1"),
-    "maxsat": FOS((20, 50, 100, 200), 50, 100, "SAT/uf{n}/uf{n}-0{i}.cnf", 1, "sat/uf{n}-01.cnf"),
+    "spin-glass": Family((36, 100, 196, 400, 784), 196, 784, "SPIN/{n}/{n}_{i}", 1, "ising/{n}_1"),
+    "maxsat": Family(
+        (20, 50, 100, 200), 50, 100, "SAT/uf{n}/uf{n}-0{i}.cnf", 1, "sat/uf{n}-01.cnf"
+    ),
 }
 
 

@@ -1,7 +1,9 @@
 """Dushatskiy et al. 2024: the two searches over settings, Tables 3 and 4, Figures 3 and 4."""
 
 import numpy as np
+from black_box import AUTO
 from gomea_instances import FAMILIES, entries
+from gomea_program import beside_the_program
 from study import Entry, Study, main
 
 from jaxlo.analysis import Sweep, Table
@@ -22,7 +24,7 @@ SWITCHES = {
     "tournament": [True, False],
 }
 TREES = ({"similarity": "nmi", "filtered": True}, {"similarity": "mi", "filtered": False})
-PARAMETERLESS = [{"name": name} for name in ("cgomea-p3", "gomea-p3", "p3", "dsmga2-ims")]
+PARAMETERLESS = [{"name": name} for name in ("cgomea-p3", "gomea-p3", "p3", "dsmga2-ims")] + [AUTO]
 SINGLE = [
     {"name": "cgomea"},
     {"name": "gomea"},
@@ -113,6 +115,7 @@ def _report(study: Study, name: str, found: Sweep) -> None:
     study.table(name, found.table())
     study.table(f"{name}-cells", found.summary())
     study.table(f"{name}-ranking", found.ranking())
+    study.keep_evaluations(f"gomea-{name}", found)
 
 
 PARTS = {
@@ -121,6 +124,7 @@ PARTS = {
     "table-3": table_3,
     "table-4-single": table_4_single,
     "figure-3": figure_3,
+    "lt-gomea": beside_the_program,
     "settings-96": settings_96,
     "settings-288": settings_288,
 }

@@ -1,11 +1,13 @@
 """Przewozniczek et al. 2026: Tables 2 and 5, and Figures 1 to 3."""
 
-import bisect
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
+from black_box import AUTO
 from matplotlib.figure import Figure
-from study import Study, main
+from study import Study, described, main
+from summaries import figures
 
 import jaxlo
 from jaxlo.analysis import (
@@ -26,30 +28,46 @@ USUAL = {
     "max3sat": ("max3sat", (100, 200, 500, 1000)),
     "isg": ("spin-glass", (484, 625, 784, 1521)),
 }
-OPTIMISERS = [{"name": "lt-gomea"}, {"name": "lt-gomea-dled"}]
+OPTIMISERS = [{"name": "lt-gomea"}, {"name": "lt-gomea-dled"}, AUTO]
 LAST_BIN = 20
 
 
 def routing(study: Study) -> None:
-    """Table 2 and Figure 1, on generated networks in place of the paper's 180."""
+    """Table 2 and Figure 1: on the paper's 180 networks in --instances, or else generated ones."""
     count, budget = study.runs(3, 60), study.pick(2000, 10**6, 10**8)
+    files = {path.name: path for path in sorted(study.options.instances.rglob("*.net"))}
     problems = [{"spec": f"routing:group={g}", "label": g, "instances": count} for g in "abc"]
+    if len(files) >= 3 * count and study.options.scale != "tiny":
+        groups = {g: [path for path in files.values() if _group(path) == g] for g in "abc"}
+        problems = [
+            {"label": g, "instances": own[:: len(own) // count][:count], "runs": 1}
+            for g, own in groups.items()
+        ]
     limits = {"max_evaluations": budget, "record_solutions": True}
-    rows, histograms = [], Figure(figsize=(6, 4), layout="constrained").subplots()
+    cells, histograms = [], Figure(figsize=(6, 4), layout="constrained").subplots()
     for cell in study.sweep("routing", [{"name": "muppets"}], problems, **limits).cells:
-        runs = list(_improvements(cell.result))
-        counts = [hops(*run) for run in runs]
-        shares = np.array([share_not_applicable(*run) for run in runs])
-        blocked = shares * [len(found) for found in counts]
-        figures = (*_range(blocked), *_range(100 * shares), _once_feasible(runs))
-        rows.append((cell.family, len(runs), *figures, np.concatenate(counts).mean()))
+        counts, shares = [], []
+        for run in _improvements(cell.result, files):
+            counts.append(hops(*run))
+            shares.append(share_not_applicable(*run))
+        lengths, longer = (
+            np.array(list(map(len, counts))),
+            np.array([(c > 1).sum() for c in counts]),
+        )
+        measures = {
+            "not applicable": shares * lengths,
+            "not applicable, %": 100 * np.array(shares),
+            "over one hop": longer,
+            "over one hop, %": 100 * longer / lengths,
+            "mean hops": [c.mean() for c in counts],
+        }
+        own = {name: figures(v, least=min(v), most=max(v)) for name, v in measures.items()}
+        cells.append(described(cell, **own))
         bins = [np.bincount(np.minimum(c, LAST_BIN), minlength=LAST_BIN + 1)[1:] for c in counts]
         histograms.plot(range(1, LAST_BIN + 1), np.median(bins, axis=0), "o-", label=cell.family)
-    ranges = (
-        f"{kind}, {end}" for kind in ("not applicable", "%") for end in ("min", "max", "median")
-    )
-    header = ("group", "runs", *ranges, "% once feasible, median", "mean hops")
-    study.table("table-2", Table.of_rows(header, rows))
+    rows = [(cell["problem"], *(cell[name]["median"] for name in measures)) for cell in cells]
+    study.table("table-2", Table.of_rows(("group", *measures), rows))
+    study.keep("hops-table-2", cells)
     study.figure("figure-1a", plot_hops(counts[0], f"Group {cell.family}"))
     histograms.set(
         xlabel=f"Hops; the last is {LAST_BIN} or more",
@@ -61,20 +79,37 @@ def routing(study: Study) -> None:
 
 
 def table_5(study: Study) -> None:
+    """An improvement hops to the earliest solution to which it applies."""
     problems = [
         {"spec": spec, "label": label, "parameters": {"n": study.pick(40, sizes, sizes)}}
         for label, (spec, sizes) in USUAL.items()
     ]
     limits = {"runs": study.runs(3, 30), "max_evaluations": study.pick(10**4, 10**6, 10**8)}
     found = study.sweep("usual", [{"name": "ils-sll"}], problems, record_solutions=True, **limits)
-    rows = []
+    rows, cells = [], []
     for cell in found.cells:
-        counts = [
-            hops(problem, whole_climbs(steps)) for problem, steps in _improvements(cell.result)
-        ]
+        runs = [(problem, whole_climbs(steps)) for problem, steps in _improvements(cell.result, {})]
+        counts = [hops(*run, earliest=True) for run in runs]
         pooled, (least, most, median) = np.concatenate(counts), _range([c.max() for c in counts])
-        modifications = np.median(list(map(len, counts)))
-        rows.append((cell.problem, modifications, pooled.mean(), pooled.std(), median, least, most))
+        modifications = list(map(len, counts))
+        rows.append(
+            (
+                cell.problem,
+                np.median(modifications),
+                pooled.mean(),
+                pooled.std(),
+                median,
+                least,
+                most,
+            )
+        )
+        measures = {
+            "modifications": figures(modifications),
+            "hops": figures(pooled, deviation=pooled.std()),
+            "most hops": figures([c.max() for c in counts], least=least, most=most),
+        }
+        cells.append(described(cell, **measures))
+    study.keep("hops-table-5", cells)
     header = ("problem", "modifications", "mean hops", "deviation", "most, median", "min", "max")
     study.table("table-5", Table.of_rows(header, rows))
 
@@ -90,6 +125,7 @@ def figure_2(study: Study) -> None:
     limits = {"runs": study.runs(5, 30), "max_evaluations": study.pick(10**5, 3 * 10**7, 10**9)}
     found = study.sweep("sizes", OPTIMISERS, problems, **limits)
     study.table("figure-2", found.table())
+    study.keep_evaluations("hops-figure-2", found)
     curves: dict[str, dict[str, dict[int, jaxlo.Result]]] = {}
     for cell in found.cells:
         curves.setdefault(cell.family, {}).setdefault(cell.algorithm, {})[cell.size] = cell.result
@@ -103,10 +139,11 @@ def figure_2(study: Study) -> None:
 
 def figure_3(study: Study) -> None:
     reaches, size = study.pick([1], [1, 2, 3, 6, 14], list(range(1, 15))), study.pick(20, 150, 150)
-    problems = [{"spec": f"lbp:n={size}", "label": "off", "parameters": {"r": reaches}}]
+    problems = [{"spec": f"lbp:n={size},r={r}", "label": f"R = {r}"} for r in reaches]
     limits = {"runs": study.runs(3, 20), "max_evaluations": study.pick(10**5, 10**8, 10**9)}
     found = study.sweep("reaches", OPTIMISERS, problems, **limits)
     study.table("figure-3", found.table())
+    study.keep_evaluations("hops-figure-3", found)
     axes = Figure(figsize=(6, 4), layout="constrained").subplots()
     for name in found.algorithms:
         cells = [cell for cell in found.cells if cell.algorithm == name]
@@ -121,20 +158,17 @@ def figure_3(study: Study) -> None:
     study.figure("figure-3", axes.figure)
 
 
-def _improvements(result: jaxlo.Result) -> Iterator[tuple[Problem, np.ndarray]]:
+def _improvements(
+    result: jaxlo.Result, files: dict[str, Path]
+) -> Iterator[tuple[Problem, np.ndarray]]:
     """Each run's problem, and its solutions uint8 [improvements + 1, n]."""
     for spec, history in zip(result.table()["problem"], result.history, strict=True):
-        yield jaxlo.load(spec), history.solutions
+        yield jaxlo.load(files.get(spec, spec)), history.solutions
 
 
-def _once_feasible(runs: list[tuple[Problem, np.ndarray]]) -> float | None:
-    """Table 2's percentage, if each run is taken to start at its first feasible routing."""
-    shares = []
-    for problem, solutions in runs:
-        first = bisect.bisect(solutions, False, key=problem.feasible)
-        if first < len(solutions) - 1:
-            shares.append(100 * share_not_applicable(problem, solutions[first:]))
-    return float(np.median(shares)) if shares else None
+def _group(path: Path) -> str:
+    """By a name such as 104050, 104b00 or g120d00."""
+    return {"b": "b", "d": "c"}.get(path.stem[-3], "a")
 
 
 def _range(values: np.ndarray | list[int]) -> tuple[float, float, float]:

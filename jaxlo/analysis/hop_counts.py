@@ -28,12 +28,13 @@ class _Modifications(NamedTuple):
     values: Any  # uint8 [entries]
 
 
-def hops(problem: Problem, solutions: ArrayLike) -> np.ndarray:
+def hops(problem: Problem, solutions: ArrayLike, *, earliest: bool = False) -> np.ndarray:
     """int64 [improvements]: the hops from each improvement back to the first solution.
 
     `solutions` is [1 + improvements, n], each better than the one before, as in
     `solve(..., record_solutions=True).history[run].solutions`. This is the paper's upper bound:
-    a modification moves back for as long as it applies, and hops on from where it stops.
+    a modification moves back for as long as it applies, and hops on from where it stops. With
+    `earliest` it goes to the first solution to which it applies, past any to which it does not.
 
     >>> from jaxlo import load
     >>> hops(load("leading-ones:n=3"), [[0, 0, 0], [1, 0, 0], [1, 1, 0]]).tolist()
@@ -45,8 +46,9 @@ def hops(problem: Problem, solutions: ArrayLike) -> np.ndarray:
     landing, moving = np.arange(len(sequence)) - 1, np.zeros(0, np.int32)
     for earlier in reversed(range(len(sequence) - 2)):
         moving = np.append(moving, earlier + 2)
-        moving = moving[applying(earlier, moving)]
-        landing[moving] = earlier
+        applies = applying(earlier, moving)
+        landing[moving[applies]] = earlier
+        moving = moving if earliest else moving[applies]
     counts = np.zeros(len(sequence), np.int64)
     for improvement in range(1, len(sequence)):
         counts[improvement] = 1 + counts[landing[improvement]]
