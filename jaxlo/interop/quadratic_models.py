@@ -73,7 +73,8 @@ def problem_of(cqm: Any, encoding: Encoding) -> tuple[Problem, float]:
         )
         bounds.append(own)
         names.append(f"the constraint {label!r}")
-    given = [NamedRows(scipy.sparse.vstack(rows), *np.transpose(bounds), names)] if rows else []
+    low, high = np.reshape(bounds, (-1, 2)).T
+    given = [NamedRows(scipy.sparse.vstack(rows), low, high, names)] if rows else []
     found = stated(given + functions, encoding.alphabet, takes_functions=True)
     problem = _objective(objective, encoding.alphabet)
     return problem if found is None else under_functions(problem, found), objective.constant

@@ -47,7 +47,7 @@ def _planned(model: Polynomial, room: int) -> _Plan:
         @loops.spread
         def join(
             other: Array, count: Array, graph: Array, degrees: Array, scopes: Array
-        ) -> tuple[Array, ...]:
+        ) -> tuple[Array, Array, Array, Array]:
             row = loops.computed(lambda: (load(graph, other) | others) & ~own)
             scopes = store(scopes, (turn, jnp.minimum(count, _WIDEST - 1)), other)
             return (

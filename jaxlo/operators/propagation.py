@@ -15,7 +15,7 @@ _OPEN = 2
 class _Partial(NamedTuple):
     values: Array  # uint8 [n]: 0, 1 or _OPEN
     queue: Array  # int32 [n + 1]: the genes, in the order in which they got their values
-    count: Array  # int32 []: of those
+    count: Array  # int32 []: of those  # type: ignore[assignment]
     rooms: Array  # int64 [m, 2]: the highest activity less the lower bound, and the other way round
 
     def set_if(self, is_due: Array, gene: Array, value: Array) -> "_Partial":

@@ -34,7 +34,8 @@ class Units:
     scale: float | None = 1
     # If given, only the low bits of ±score are the value; the others say how infeasible it is.
     value_bits: int | None = None
-    has_violations: bool = False  # whether an infeasible score is a `violation_score`
+    # Whether an infeasible score is a `violation_score`.
+    has_violations: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_choice("direction", self.direction, ("max", "min"))

@@ -185,7 +185,7 @@ class Folder:
         self._check_same(before)
         budget = before["max_evaluations"] or UNREACHABLE
         if keeps_limits:
-            limits = {name: before.get(name) for name in ("time_limit", "patience")}
+            limits: dict[str, Any] = {name: before.get(name) for name in ("time_limit", "patience")}
             self.job = dataclasses.replace(self.job, budget=budget, **limits)
             self.about = describe(self.job)
         elif self.job.patience and self.job.patience < before.get("patience", math.inf):

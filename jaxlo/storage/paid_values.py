@@ -13,7 +13,7 @@ FORMAT, VERSION = "jaxlo values", 1
 
 
 def write(path: Path, problems: Sequence[HostFunction]) -> None:
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for number, problem in enumerate(problems):
         paid = dict(problem.calls.paid)
         solutions = np.frombuffer(b"".join(paid), np.uint8).reshape(len(paid), problem.size)

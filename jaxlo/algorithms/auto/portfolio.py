@@ -35,13 +35,13 @@ class Member:
     algorithm: Buffered
     price: int = 1  # of each of its evaluations
     begins_at: int = 0  # the run's evaluations before its first turn
-    stamina: int | None = None  # its price rises by as much again with so many fruitless ones
+    stamina: int | None = None  # so many fruitless ones double its price, and more raise it fast
 
     def cost(self, evaluations: Array) -> Array:
         """int64 []."""
         if self.stamina is None:
             return self.price * evaluations
-        return self.price * evaluations * (self.stamina + evaluations) // self.stamina
+        return self.price * evaluations * (256 + (16 * evaluations // self.stamina) ** 2) >> 8
 
 
 class State(NamedTuple):
@@ -58,6 +58,8 @@ class State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Portfolio(Phased):
     """A volunteer that wants the next turn has it, and else the member that has spent least.
+
+    Volunteers wait while the first member has stamina left.
 
     The first member starts from the initial solutions, and so does the one whose buffers may grow.
     Each other one starts from the best solution when its first turn comes.

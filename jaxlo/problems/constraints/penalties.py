@@ -113,7 +113,7 @@ def _counts(
     `totals` [n] are the strengths of a gene's groups together.
     """
     counts, rest = np.zeros(len(groups), np.int64), costs.copy()
-    for number in np.lexsort((strengths, list(map(len, groups))))[::-1]:
+    for number in np.lexsort((strengths, np.fromiter(map(len, groups), int)))[::-1]:
         group, strength = groups[number], int(strengths[number])
         if len(group) > 2 and rest[group].max() <= -strength / 4:
             count = round(0.5 - float(np.median(costs[group] / totals[group])))

@@ -25,7 +25,7 @@ class Stated:
     shares: np.ndarray  # float64 [m]: what a row's violation is multiplied by in the total
     total_scale: float  # and what that is, over the total in the user's units
     bounds: np.ndarray  # float64 [m, 2]: as given
-    names: Sequence[str]  # [m]
+    names: np.ndarray  # str [m]
     functions: tuple[Callable[[Any], Any], ...]
 
     def violations(self, solutions: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from jaxlo.problems.landscape import Landscape, Tracker
 
 T = TypeVar("T")
 
-MOST_MEMBERS = 12
+MOST_MEMBERS = 10
 # A use is 16 times a term, plus a slot of `links`. Term 0 does not exist, so use 0 ends a list.
 _SLOT_BITS = 4
 _OWN = MOST_MEMBERS  # the slot of the list that has each term once, under its lowest gene
