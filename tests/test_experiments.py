@@ -2,6 +2,7 @@
 
 import csv
 import importlib
+import re
 from pathlib import Path
 
 import pytest
@@ -73,3 +74,34 @@ def test_the_authors_folder_gives_each_run_an_instance_with_its_optimum(tmp_path
     plan = {"max_evaluations": 500, "algorithms": [{"name": "ils"}], "problems": rows}
     runs = sweep(plan, tmp_path / "out").runs().columns
     assert runs["best_value"] == [-4, -2, 9, 10] and set(runs["stop"]) == {"target"}
+
+
+def test_the_reproduction_page_is_what_its_summaries_give():
+    tables = importlib.import_module("tables")
+    page = tables.PAGE.read_text(encoding="utf-8")
+    emptied = re.sub(r"(?m)^\|.*\n", "", page)
+    assert page.count("<!-- end -->") > 10
+    assert re.findall(r"(?s)<!-- .*?<!-- end", tables.rebuilt(emptied)) == re.findall(
+        r"(?s)<!-- .*?<!-- end", page
+    )
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(
+    ("recipe", "name", "arguments"),
+    [
+        (
+            "gomea_paper",
+            "gomea-table-4",
+            "table-4 --runs 20 --only trap --algorithms cgomea-p3 auto",
+        ),
+        ("hops_paper", "hops-table-5", "table-5 --runs 10 --only isg --sizes 484"),
+        ("bpx_paper", "bpx-readings", "readings --runs 50 --algorithms bpx uniform"),
+    ],
+)
+def test_kept_cells_come_back_equal(recipe, name, arguments, tmp_path):
+    main(None, importlib.import_module(recipe).PARTS, [*arguments.split(), f"--out={tmp_path}"])
+    summaries = importlib.import_module("summaries")
+    kept = [cell | {"made": 0} for cell in summaries.read(name)["cells"]]
+    again = summaries.read(name, tmp_path / "summaries")["cells"]
+    assert again and all(cell in kept for cell in again)

@@ -72,6 +72,7 @@ class Search:
         own = {name: options.pop(name) for name in _OF_THE_PROBLEM if name in options}
         self._line = line = _Line()
         problem = from_function(line.ask_and_tell, n, host=True, **own).known_as("ask and tell")  # type: ignore[attr-defined]
+        problem.calls.tries_infeasible = False
         options = {"progress": False, "checkpoint_seconds": 0} | options
         options.setdefault("resume", options.get("out") is not None)
         if options.get("target") is None:  # which keeps the default time limit away

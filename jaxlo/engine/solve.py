@@ -151,17 +151,19 @@ def _run(
     return _conclude(queue, mode, folder)
 
 
-def _result(queue: RunQueue, records: list[Record], mode: str, folder: Folder | None) -> Result:
+def _result(
+    queue: RunQueue, records: list[Record], mode: str, folder: Folder | None, is_final: bool = False
+) -> Result:
     clock = queue.clock
     seconds = {"search_seconds": clock.search_seconds(), "compile_seconds": clock.compile_seconds}
     about = folder.about if folder else describe(queue.job)
-    return collect(queue.job, records, mode, about, **seconds)
+    return collect(queue.job, records, mode, about, is_final, **seconds)
 
 
 def _conclude(queue: RunQueue, mode: str, folder: Folder | None) -> Result:
     records, error, result = queue.latest(), queue.error, None
     if records:
-        result = _result(queue, records, mode, folder)
+        result = _result(queue, records, mode, folder, is_final=True)
     false = false_solution(queue.job, records)
     error = error or false
     if result and folder and not false:

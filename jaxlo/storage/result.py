@@ -84,10 +84,19 @@ class Result:
 
 
 def collect(
-    job: Job, records: list[Record], mode: str, about: dict[str, Any], **seconds: float
+    job: Job,
+    records: list[Record],
+    mode: str,
+    about: dict[str, Any],
+    is_final: bool,
+    **seconds: float,
 ) -> Result:
+    """The user's Python is called for an infeasible solution only if the result `is_final`."""
+    may_ask = is_final or not job.is_hosted
     histories = [_history(job, record) for record in records]
-    values = np.array([_best_value(job, *pair) for pair in zip(records, histories, strict=True)])
+    values = np.array(
+        [_best_value(job, *pair, may_ask) for pair in zip(records, histories, strict=True)]
+    )
     solutions = np.array([record.best_solution for record in records], np.uint8)
     pairs = ((job.problem(record.run), record) for record in records)
     feasible = np.array([p.admits(r.best_solution, r.best_score) for p, r in pairs])
@@ -115,7 +124,9 @@ def collect(
         labels=tuple(problem.labels or range(problem.size) for problem in job.problems),
         about=about,
         broken=tuple(
-            () if is_feasible else broken_constraints(job.problem(run), solutions[run])
+            ()
+            if is_feasible or not may_ask
+            else broken_constraints(job.problem(run), solutions[run])
             for run, is_feasible in enumerate(feasible)
         ),
     )
@@ -132,14 +143,14 @@ def _history(job: Job, record: Record) -> History:
     return History(evaluations, values, recorded, flags)
 
 
-def _best_value(job: Job, record: Record, history: History) -> Any:
+def _best_value(job: Job, record: Record, history: History, may_ask: bool) -> Any:
     """The score of an infeasible solution may not hold its value. That then enters the history."""
     problem = job.problem(record.run)
     if not problem.units.has_violations or not NAN_SCORE < record.best_score < WORST_INFINITY:
         return problem.units.value(record.best_score)
     assert record.best_solution is not None
     if isinstance(problem, HostFunction):
-        value = problem.calls.value_aside(record.best_solution)
+        value = problem.calls.value_aside(record.best_solution) if may_ask else np.nan
     else:
         value = problem.evaluate(record.best_solution)
     history.values[-1] = value

@@ -176,3 +176,20 @@ def test_a_list_of_formulas_gives_the_same_in_both_modes():
 def test_public_instances_reach_their_optima(name, optimum):
     result = jaxlo.solve(jaxlo.load(shared(name)), target=optimum, max_evaluations=3 * 10**8)
     assert (result.best_value[0], result.feasible[0]) == (optimum, True)
+
+
+def test_a_cut_with_small_biases_is_not_taken_for_penalties():
+    random = np.random.default_rng(0)
+    edges = np.triu(random.random((200, 200)) < 0.15, 1)
+    degrees = (edges | edges.T).sum(axis=1)
+    assert (
+        guide(problems.qubo(20 * edges - np.diag(10 * degrees + random.integers(0, 3, 200))))
+        is None
+    )
+
+
+def test_the_first_descent_begins_at_a_given_solution():
+    problem = problems.linear(np.arange(200), LinearConstraint(np.ones(200), 100, 100))
+    start = np.r_[np.ones(99), 0, 1, np.zeros(99)]
+    result = jaxlo.solve(problem, initial=start, max_evaluations=1500)
+    assert result.best_value[0] == sum(range(100))

@@ -147,3 +147,11 @@ def test_routing_takes_many_hops(name):
     assert (
         mean_hops(jaxlo.load(shared(f"instances/routing/{name}.net")), "muppets", 10**6, runs=2) > 4
     )
+
+
+def test_the_earliest_reading_passes_solutions_to_which_a_change_does_not_apply():
+    # Gene 2 helps unless gene 0 is set without gene 1.
+    problem = jaxlo.problems.from_tables([[0, 1, 2]], [[0, 1, 0, 0, 2, 1, 3, 4]])
+    solutions = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [1, 1, 1]]
+    assert hops(problem, solutions).tolist() == [1, 2, 3]
+    assert hops(problem, solutions, earliest=True).tolist() == [1, 2, 1]

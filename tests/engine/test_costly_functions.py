@@ -231,3 +231,11 @@ def test_noise_is_noticed():
     random = np.random.default_rng(0)
     with pytest.warns(RuntimeWarning, match="for one solution. It is noisy"):
         solve(lambda x: objective(x) + random.normal() / 100)
+
+
+def test_a_search_never_asks_for_an_infeasible_solution(tmp_path):
+    options = {"constraints": lambda x: 1 + x.sum(), "max_evaluations": 2000, "out": tmp_path}
+    with Search(SIZE, "mutation", **options) as search:
+        assert search.done
+    result = search.result()
+    assert np.isnan(result.best_value[0]) and "is 1, and must be" in result.broken[0][0]

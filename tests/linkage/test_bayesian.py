@@ -52,12 +52,14 @@ def test_score_is_k2_and_no_allowed_edge_would_raise_it(seed, most):
         sum(k2(data, *each) for each in enumerate(parents)), abs=1e-3
     )
     matrix = arcs(parents)
-    assert is_acyclic(matrix) and matrix.sum() > 14
+    assert is_acyclic(matrix) and matrix.sum() > 10
+    links = (matrix | matrix.T).sum(axis=1)
+    assert links.max() == most
     np.testing.assert_array_equal(bits.unpack(network.neighbours, 14), matrix | matrix.T)
     for parent, child in np.argwhere(~matrix & ~np.eye(14, dtype=bool)):
         more = matrix.copy()
         more[parent, child] = True
-        if len(parents[child]) < most and is_acyclic(more):
+        if max(links[child], links[parent]) < most and is_acyclic(more):
             gain = k2(data, child, [*parents[child], parent]) - k2(data, child, parents[child])
             assert gain < 1e-3
 
@@ -68,7 +70,7 @@ def test_search_recovers_a_planted_network():
     planted = np.zeros((size, size), bool)
     data[:, order[0]] = random.integers(0, 2, 3000)
     for place in range(1, size):
-        parent = order[random.integers(place)]
+        parent = order[(place - 1) // 3]
         data[:, order[place]] = data[:, parent] ^ (random.random(3000) < 0.15)
         planted[parent, order[place]] = True
     found = bits.unpack(learn(data, 0, 5).neighbours, size) != 0

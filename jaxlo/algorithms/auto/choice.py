@@ -21,6 +21,7 @@ from jaxlo.algorithms.local.weighting import Weighting
 from jaxlo.ledger import Ledger
 from jaxlo.operators.start import given_starts
 from jaxlo.population import pyramid
+from jaxlo.problems.constraints.constrained import Constrained
 from jaxlo.problems.constraints.guides import has_guide
 from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.structured.knapsack import Knapsack
@@ -38,16 +39,13 @@ _WIDE_GOMEA = dataclasses.replace(CGOMEA_P3, scheme="p3mi", conditional=False)
 _MOST_LEARNED_GENES = 2**14  # the polynomial's graph takes a bit for each pair
 _FIRST_MUTATIONS = 1024  # no model pays off sooner, and an easy problem then needs none compiled
 _CLUSTER_PRICE = 2048  # in tries by the lanes: about a twentieth of the time
-_POLISHING_PRICE, _FIRST_LOOKS = 16, 2**17
 _FIRST_CLUSTER_SWEEPS = 8  # so that a small budget gives a good solution too
 
 
 def portfolio_for(problem: Landscape) -> Portfolio:
     is_small = problem.size <= _MOST_MIXED_GENES
     if has_guide(problem):
-        return Portfolio(
-            (Member(Weighting()), Member(ClusterSearch(), _POLISHING_PRICE, _FIRST_LOOKS))
-        )
+        return _guided_portfolio(problem)
     if isinstance(problem, Quadratic):
         wait = _FIRST_CLUSTER_SWEEPS * problem.size
         return Portfolio((Member(ClusterSearch(), _CLUSTER_PRICE), Member(LaneAnneal(), 1, wait)))
@@ -57,6 +55,16 @@ def portfolio_for(problem: Landscape) -> Portfolio:
             return Portfolio((Member(CGOMEA_P3 if mixes else Anneal()),))
         return Portfolio((Member(CGOMEA_P3, probes_per_mixing(problem)),) * mixes + _LOCAL_SEARCHES)
     return black_box_portfolio(problem)
+
+
+def _guided_portfolio(problem: Landscape) -> Portfolio:
+    """Other methods stand by where the constraints were only implied, and may be a wrong guess."""
+    if isinstance(problem, Constrained):
+        return Portfolio((Member(Weighting()),))
+    members = [Member(Weighting(), 64), Member(ClusterSearch(), 1024, 2**17)]
+    if isinstance(problem, Quadratic):
+        members[1:] = Member(ClusterSearch(), 64, 2**17), Member(LaneAnneal(), 1, 2**21)
+    return Portfolio(tuple(members))
 
 
 def black_box_portfolio(problem: Landscape) -> Portfolio:

@@ -22,7 +22,7 @@ from jaxlo.core.loops import load, store
 from jaxlo.ledger import Ledger
 from jaxlo.operators.partition import crossed_with_best
 from jaxlo.operators.propagation import propagated
-from jaxlo.operators.start import first_evaluations
+from jaxlo.operators.start import first_evaluations, given_starts
 from jaxlo.operators.weighting import HARD, SOFT, Merits, Moves, Weighted
 from jaxlo.problems.constraints.guides import guide_of
 from jaxlo.problems.constraints.rows import COARSE_BITS
@@ -83,6 +83,7 @@ class State(NamedTuple):
     descents: Array  # int32 []: that have begun
     style: Array  # int32 []
     leader: Array  # int32 []: the style that found the best solution
+    has_start: Array  # bool []: whether initial solutions were given
 
 
 class _Choice(NamedTuple):
@@ -123,7 +124,10 @@ class Weighting(Buffered):
         best = Best(solution, zero, zero, jnp.bool_(False), zero)
         free_from = jnp.zeros(moves.count, jnp.int64)
         search = Search(moves.blank(solution), free_from, zero, zero, zero, first, best)
-        return State(ledger, key, search, jnp.float64(1), _patience(moves), first, first, first)
+        has_start = jnp.bool_(len(given_starts(problem, initial)) > 0)
+        return State(
+            ledger, key, search, jnp.float64(1), _patience(moves), first, first, first, has_start
+        )
 
     def step(self, problem: Landscape, state: State) -> State:
         moves, search = _moves(problem), state.search
@@ -198,8 +202,7 @@ def _start(moves: Moves, state: State) -> Array:
     wish_key, order_key = rng.split(rng.fold(state.key, -1))
     kind = (state.descents + state.descents // 6) % 3
     random = rng.solution(wish_key, jnp.asarray(objective.alphabet))
-    # Several first evaluations, or a feasible one, are the user's or another method's.
-    is_given = (state.descents == 0) & (state.ledger.evaluations > 1)
+    is_given = (state.descents == 0) & state.has_start
     wishes = jnp.where((kind == 1) | is_given, best, random)
     if not objective.binary:
         return wishes

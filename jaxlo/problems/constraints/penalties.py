@@ -16,6 +16,7 @@ from jaxlo.problems.structured.quadratic import DenseQuadratic, Quadratic, quadr
 
 _MOST_GENES = 2**14  # each gets two sets of bits as long as a solution
 _NEARLY_ALL = 0.9
+_MOST_GROUPS = 4  # with an exact count, for each gene: as in a sudoku
 
 
 def split_penalties(problem: Quadratic) -> tuple[Landscape, Rows] | None:
@@ -119,5 +120,7 @@ def _counts(
             count = round(0.5 - float(np.median(costs[group] / totals[group])))
             counts[number] = count = min(max(count, 1), len(group) - 1)
             rest[group] += strength * (2 * count - 1) // 2
-    # The cliques of an independent set problem have rewards too, but they leave genes out.
-    return (counts, rest) if np.mean(rest != costs) > 0.99 else (0 * counts, costs)
+    # The cliques of an independent set leave genes out, and those of a cut hold each many times.
+    memberships = sum(len(group) for group, count in zip(groups, counts, strict=True) if count)
+    is_sound = np.mean(rest != costs) > 0.99 and memberships <= _MOST_GROUPS * len(costs)
+    return (counts, rest) if is_sound else (0 * counts, costs)

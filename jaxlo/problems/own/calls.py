@@ -28,9 +28,9 @@ class Calls:
     stated: Stated | None = None
     # By a solution's bytes. Without `remember`, only those of a failed batch, until they are used.
     paid: dict[bytes, float] = dataclasses.field(default_factory=dict)
+    tries_infeasible: bool = True  # for the value of a run that found nothing else
     noise: tuple[float, float] | None = None  # two values of one solution
     _watched: dict[int, float] = dataclasses.field(default_factory=dict)
-    _aside: dict[bytes, float] = dataclasses.field(default_factory=dict)
 
     @property
     def is_wide(self) -> bool:
@@ -59,11 +59,10 @@ class Calls:
 
     def value_aside(self, solution: np.ndarray) -> float:
         """Of an infeasible solution, for which the function may well have none."""
-        if (name := solution.tobytes()) not in self._aside:
-            self._aside[name] = np.nan
+        if self.tries_infeasible:
             with contextlib.suppress(Exception):
-                self._aside[name] = self.values(solution[None])[0]
-        return self._aside[name]
+                return self.values(solution[None])[0]
+        return np.nan
 
     def violations(self, solutions: np.ndarray) -> np.ndarray:
         """float64 [k]."""
