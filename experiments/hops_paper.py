@@ -81,7 +81,7 @@ def routing(study: Study) -> None:
 def table_5(study: Study) -> None:
     """An improvement hops to the earliest solution to which it applies."""
     problems = [
-        {"spec": spec, "label": label, "parameters": {"n": study.pick(40, sizes, sizes)}}
+        {"spec": spec, "label": label, "parameters": {"n": study.pick(40, sizes[:2], sizes)}}
         for label, (spec, sizes) in USUAL.items()
     ]
     limits = {"runs": study.runs(3, 30), "max_evaluations": study.pick(10**4, 10**6, 10**8)}

@@ -58,7 +58,7 @@ def test_mixing_matches_a_plain_version(x64):
             count += 1
             if problem.scores(trial) >= problem.scores(x):
                 population[member], strict, taken = trial, False, taken + 1
-                for other in np.roll(np.arange(size), -16 * int(offer.cohort)):
+                for other in np.roll(np.arange(size), -16 * int(offer.group)):
                     mixed = population[other].copy()
                     mixed[mask[:length]] = trial[mask[:length]]
                     count += (mixed != population[other]).any()

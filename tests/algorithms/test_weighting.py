@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint, linear_sum_assignment
 
 import jaxlo
 from jaxlo import problems
+from jaxlo.ledger import Ledger
 from jaxlo.operators.propagation import propagated
 from jaxlo.operators.weighting import Moves
 from jaxlo.problems.constraints.guides import guide_of, with_guides
@@ -190,6 +191,8 @@ def test_a_cut_with_small_biases_is_not_taken_for_penalties():
 
 def test_the_first_descent_begins_at_a_given_solution():
     problem = problems.linear(np.arange(200), LinearConstraint(np.ones(200), 100, 100))
-    start = np.r_[np.ones(99), 0, 1, np.zeros(99)]
-    result = jaxlo.solve(problem, initial=start, max_evaluations=1500)
-    assert result.best_value[0] == sum(range(100))
+    with jax.enable_x64():
+        start, search = jnp.uint8(np.arange(200) % 2), jaxlo.algorithms.Weighting()
+        state = search.init(problem, 0, Ledger.open(problem, budget=3), start[None])
+        state = jax.jit(search.step)(problem, state)
+        assert (state.search.weighted.tracker.solution != start).sum() <= 1

@@ -6,6 +6,7 @@ import pytest
 import jaxlo
 from jaxlo.engine import pacing
 from jaxlo.engine.clock import Clock
+from jaxlo.engine.layout import Command
 from jaxlo.engine.run_queue import RunQueue
 from jaxlo.job import make_job
 
@@ -22,7 +23,7 @@ def test_the_alarm_alone_ends_a_chunk(mode, monkeypatch):
 
 
 def test_an_alarm_that_has_rung_is_quiet_once_it_is_set_again(x64):
-    with pacing.Alarm((3, 10), jax.devices()[0]) as alarm:
+    with pacing.Alarm((3, len(Command._fields)), jax.devices()[0]) as alarm:
         alarm.ring()
         assert int(alarm.argument.sum()) == 6
         alarm.set(1000)

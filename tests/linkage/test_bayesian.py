@@ -77,8 +77,8 @@ def test_search_recovers_a_planted_network():
     assert found[planted].all()
     # K2 itself accepts an edge by chance now and then.
     assert found.sum() // 2 < 2 * planted.sum()
-    strongest = arcs(parent_lists(learn(data, 0, 1)))
-    assert not (strongest & ~(planted | planted.T)).sum() > 0.25 * size
+    strongest = arcs(parent_lists(learn(data, 0, 1)))  # one link each
+    assert (strongest & (planted | planted.T)).sum() >= 17
 
 
 def test_ties_do_not_favour_low_genes():
