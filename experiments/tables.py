@@ -39,7 +39,8 @@ def rebuilt(page: str) -> str:
             for own in summary["made"]
             if own["seconds"] is not None
         ]
-        return found[1] + "\n".join(lines) + f"\n\n{'; '.join(commands)}\n" + found[4]
+        below = f"\n\n{'; '.join(commands)}" * bool(commands)
+        return found[1] + "\n".join(lines) + below + "\n" + found[4]
 
     return _BLOCK.sub(block, page)
 
@@ -180,7 +181,7 @@ def others(grid: Grid) -> Rows:
             found = [cells[name][measure] for name in published.OTHER_COLUMNS]
             unit = 1 if measure == "value" else 1000
             entries = (
-                f"{theirs} / {_digits(unit * own['mean'])}" + "*" * (own.get("p", 1) < 0.05)
+                f"{theirs} / {_digits(own['mean'] and unit * own['mean'])}" + "*" * (own.get("p", 1) < 0.05)
                 for theirs, own in zip(paper, found, strict=True)
             )
             yield problem, title, *entries
