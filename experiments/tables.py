@@ -181,7 +181,8 @@ def others(grid: Grid) -> Rows:
             found = [cells[name][measure] for name in published.OTHER_COLUMNS]
             unit = 1 if measure == "value" else 1000
             entries = (
-                f"{theirs} / {_digits(own['mean'] and unit * own['mean'])}" + "*" * (own.get("p", 1) < 0.05)
+                f"{theirs} / {_digits(own['mean'] and unit * own['mean'])}"
+                + "*" * (own.get("p", 1) < 0.05)
                 for theirs, own in zip(paper, found, strict=True)
             )
             yield problem, title, *entries

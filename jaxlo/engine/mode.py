@@ -22,11 +22,11 @@ class Worth(NamedTuple):
 # Modelled by `scripts/benchmark gpu-model`. An algorithm counts as its nearest preset, and one that
 # is not listed goes to threads.
 _T4 = {
-    "gomea": Worth(128, 4),
-    "gomea-ims": Worth(700, 2),
-    "cgomea-p3": Worth(430, 2),
-    "ils": Worth(10_000, 0.4),
-    "anneal-lanes": Worth(2100, 2),
+    "gomea": Worth(20, 5),
+    "gomea-ims": Worth(190, 0.5),
+    "cgomea-p3": Worth(210, 0.4),
+    "ils": Worth(220, 3),
+    "anneal-lanes": Worth(5, 20, genes=1024),
 }
 
 

@@ -182,15 +182,17 @@ class Problem(ABC):
         """int64 [...]: how solutions [..., n] rank; higher is better."""
         return self._ready()._apply("score", solutions)
 
-    def feasible(self, solution: ArrayLike) -> bool:
-        """Whether a solution uint8 [n] meets the constraints, and has a value.
+    def feasible(self, solution: ArrayLike) -> Any:
+        """Whether a solution [n] meets the constraints, and has a value; bool [k] for [k, n].
 
         NaN and the worst infinity are none.
         """
         ready = self._ready()
         if not ready.units.has_constraints and ready.units.scale is not None:
-            return True
-        return bool(ready.units.is_feasible(ready.scores(solution)))
+            found = np.ones(np.shape(solution)[:-1], bool)
+        else:
+            found = ready.units.is_feasible(ready.scores(solution))
+        return found if np.ndim(found) else bool(found)
 
     def fingerprint(self) -> str:
         """A hash of the function and its direction. The name and the labels are no part of it."""

@@ -137,7 +137,7 @@ def finite_numbers(name: str, values: ArrayLike) -> np.ndarray:
         raise InputError(f"{name} must be real numbers of at most 64 bits, not {array.dtype}")
     if not np.isfinite(array).all():
         raise InputError(f"{name} must be finite, but one is {array[~np.isfinite(array)][0]}")
-    fits_int64 = array.dtype.kind != "f" and array.max(initial=0) < 2**63
+    fits_int64 = array.dtype.kind != "f" and int(array.max(initial=0)) < 2**63
     return array.astype(np.int64 if fits_int64 else np.float64)
 
 

@@ -170,9 +170,33 @@ def test_a_bad_constraint_is_refused(constraint, cause):
 
 
 @pytest.mark.parametrize("host", [False, True])
-def test_a_truth_value_is_no_constraint(host):
-    with pytest.raises(InputError, match="not booleans"):
-        problems.from_function(sum, 3, host=host, constraints=lambda x: x[0] < 1).feasible([0] * 3)
+@pytest.mark.parametrize(
+    ("g", "cause"),
+    [
+        (lambda x: x[0] < 1, "not booleans"),
+        (lambda x: [-1.5, x[0] < 1], "not booleans"),
+        (lambda x: None, "not None"),
+        (lambda x: {"weight": 1}, "not {'weight"),
+    ],
+)
+def test_a_constraint_must_give_numbers(host, g, cause):
+    with pytest.raises(InputError, match=cause):
+        problems.from_function(sum, 3, host=host, constraints=g).feasible([0] * 3)
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_a_constraint_may_mix_numbers_and_arrays(host):
+    problem = problems.from_function(sum, 3, host=host, constraints=lambda x: [x[:2], 1 - x[2]])
+    assert problem.feasible(all_solutions([2] * 3)).sum() == 1 and problem.feasible([0, 0, 1])
+
+
+@pytest.mark.parametrize("batch", [False, True])
+def test_a_masked_constraint_does_not_hold(batch):
+    def g(x):
+        return np.ma.array(0 * x - 1, mask=x)
+
+    problem = problems.from_function(lambda x: x.sum(-1), 2, host=True, batch=batch, constraints=g)
+    assert problem.feasible([[0, 0], [0, 1]]).tolist() == [True, False]
 
 
 def test_what_is_broken_is_named_and_stored(tmp_path, caplog):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 
 import jaxlo
 from jaxlo.problems import from_function, maxcut, qubo
@@ -79,3 +80,15 @@ def test_a_run_that_saw_no_value_is_not_feasible(direction, value, warning):
 
 def test_the_best_infinity_is_a_value():
     assert from_function(lambda x: jnp.inf + x[0], 2).feasible([0, 0])
+
+
+@pytest.mark.parametrize("dtype", [bool, "u1", "i1", "u8", "f2", "f4"])
+def test_arrays_of_any_number_type_are_read_as_numbers(dtype):
+    matrix = np.array([[1, 1, 0], [0, 1, 1], [1, 0, 0]], dtype)
+    make, x = jaxlo.problems, [1, 1, 0]
+    for given in [matrix] if dtype == "f2" else [matrix, scipy.sparse.csr_array(matrix)]:
+        assert make.qubo(given).evaluate(x) == 3
+        cover = make.linear(matrix[0], scipy.optimize.LinearConstraint(given, lb=1))
+        assert (cover.evaluate(x), cover.feasible(x), cover.feasible([1, 0, 0])) == (2, True, False)
+    assert make.maxcut([[0, 2], [1, 2], [0, 1]], weights=matrix[0]).evaluate(x) == 2
+    assert make.from_tables([[0]], [matrix[1, :2]]).evaluate([1]) == 1

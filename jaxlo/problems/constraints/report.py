@@ -5,6 +5,7 @@ import numpy as np
 
 from jaxlo.problems.constraints.constrained import Constrained
 from jaxlo.problems.constraints.guides import clauses_of
+from jaxlo.problems.constraints.stated import constraint_parts
 from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.own.host import HostFunction
 from jaxlo.problems.structured.knapsack import Knapsack
@@ -48,4 +49,5 @@ def _values(problem: Landscape, function: object, solution: np.ndarray) -> np.nd
     if isinstance(problem, HostFunction):
         return problem.calls.constraint_values(function, solution[None]).ravel()
     with jax.enable_x64(True):
-        return np.asarray(function(jax.numpy.asarray(solution, np.int32)), float).ravel()
+        parts = constraint_parts(function(jax.numpy.asarray(solution, np.int32)))
+        return np.concatenate([np.asarray(part, float).ravel() for part in parts])

@@ -1,9 +1,11 @@
 """The user's `constraints=`: checked, in whole numbers, and with names to report."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import scipy
 
@@ -12,7 +14,6 @@ from jaxlo.problems.constraints.rows import NO_BOUND, outside
 from jaxlo.problems.units import check_unmasked, finite_numbers
 
 TOLERANCE = 1e-9  # of a row with real coefficients, as a share of the largest
-NO_TRUTH_VALUES = "a constraint must give numbers, which are at most 0 where it holds, not booleans"
 _EXACT_ACTIVITY, _REAL_ACTIVITY = 2.0**60, 2.0**52
 
 
@@ -84,6 +85,19 @@ def stated(constraints: Any, alphabet: np.ndarray, takes_functions: bool = False
     matrix = scipy.sparse.vstack(matrices, format="csr")
     shares = total_scale / scales
     return Stated(matrix, lower, upper, scales, shares, total_scale, bounds, names, (*functions,))
+
+
+def constraint_parts(returned: Any) -> list[Any]:
+    """The numbers and arrays that a function g has returned, out of their lists."""
+    if isinstance(returned, list | tuple):
+        return [part for one in returned for part in constraint_parts(one)] or [0]
+    dtype = returned.dtype if isinstance(returned, jax.Array) else np.asarray(returned).dtype
+    if not (isinstance(returned, numbers.Real) or dtype.kind in "iufV") or dtype.kind == "b":
+        found = "booleans" if dtype.kind == "b" else f"{returned!r:.80}"
+        raise InputError(
+            f"a constraint must give numbers, which are at most 0 where it holds, not {found}"
+        )
+    return [returned]
 
 
 def _whole_rows(given: Any, name: str, alphabet: np.ndarray) -> tuple[Any, ...]:

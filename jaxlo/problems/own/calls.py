@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlo.core.errors import InputError
-from jaxlo.problems.constraints.stated import NO_TRUTH_VALUES, Stated
+from jaxlo.problems.constraints.stated import Stated, constraint_parts
 
 _MOST_WATCHED = 2**16  # solutions whose values are compared, to notice noise
 _JITTER = 1e-9  # as from a sum in another order
@@ -74,16 +74,19 @@ class Calls:
         return violations
 
     def constraint_values(self, function: Callable[..., Any], solutions: np.ndarray) -> np.ndarray:
-        """float64 [k, values]."""
+        """float64 [k, values]. A solution with fewer values than another gets zeros."""
         genes = solutions.astype(np.int64)
-        found = np.asarray(function(genes) if self.batch else [function(x) for x in genes])
-        if found.dtype == bool:
-            raise InputError(NO_TRUTH_VALUES)
-        if found.dtype.kind not in "iuf" or found.shape[:1] != (len(genes),):
-            raise InputError(
-                f"a constraint must give real numbers for each solution: {found!r:.80}"
-            )
-        return found.astype(float).reshape(len(genes), -1)
+        rows = function(genes) if self.batch else [function(x) for x in genes]
+        rows = rows if isinstance(rows, list | tuple) else np.atleast_1d(np.asanyarray(rows))
+        if len(rows) != len(genes):
+            raise InputError(f"a constraint must give values for each solution, not {rows!r:.80}")
+        rows = [
+            np.concatenate([_real_numbers(a).ravel() for a in constraint_parts(r)]) for r in rows
+        ]
+        found = np.zeros((len(rows), max(map(len, rows), default=0)))
+        for place, row in enumerate(rows):
+            found[place, : len(row)] = row
+        return found
 
     def _call(self, genes: np.ndarray, places: list[int], values: dict[int, float]) -> None:
         """Enters the values of these rows as they come."""

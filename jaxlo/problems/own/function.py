@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from jaxlo.core.errors import InputError, whole_number
 from jaxlo.problems.base import Problem, alphabet_fields, label, pytree, static
 from jaxlo.problems.constraints.constrained import under
-from jaxlo.problems.constraints.stated import NO_TRUTH_VALUES, Stated, stated
+from jaxlo.problems.constraints.stated import Stated, constraint_parts, stated
 from jaxlo.problems.identity.fingerprints import digest_of, doubtful
 from jaxlo.problems.identity.former_digests import function_digest
 from jaxlo.problems.identity.object_digests import Watched
@@ -145,19 +145,13 @@ def under_functions(objective: Problem, found: Stated) -> Problem:
     """The problem under constraints, of which some may be `jax.numpy` functions."""
 
     def excess(x: Array) -> Array:
-        values = jnp.concatenate([_constraint_values(g, x) for g in found.functions])
+        parts = constraint_parts([g(x) for g in found.functions])
+        values = jnp.concatenate([jnp.asarray(part, jnp.float64).ravel() for part in parts])
         return jnp.sum(jnp.where(jnp.isnan(values), jnp.inf, jnp.maximum(values, 0)))
 
     fields = alphabet_fields(objective.alphabet, objective.size)
     traced = _traced(excess, "max", fields, "a constraint") if found.functions else None
     return under(objective, found, traced)
-
-
-def _constraint_values(function: Callable[[Any], Any], x: Array) -> Array:
-    values = jnp.asarray(function(x))
-    if values.dtype == bool:
-        raise InputError(NO_TRUTH_VALUES)
-    return values.astype(jnp.float64).ravel()
 
 
 def _traced(

@@ -37,8 +37,9 @@ class Knapsack(Landscape):
     has_deltas: ClassVar[bool] = True
     has_partials: ClassVar[bool] = True
 
-    def feasible(self, solution: ArrayLike) -> bool:
-        return bool(self.check_solutions(solution) @ self.weights <= self.capacity)
+    def feasible(self, solution: ArrayLike) -> Any:
+        fits = self.check_solutions(solution) @ self.weights <= self.capacity
+        return fits if fits.ndim else bool(fits)
 
     def feasible_start(self) -> np.ndarray | None:
         return None if self.penalised else np.zeros(self.size, np.uint8)
