@@ -16,7 +16,7 @@ import numpy as np
 from jaxlo.algorithms.base import Phased
 from jaxlo.core import rng
 from jaxlo.core.errors import InputError
-from jaxlo.engine import devices, memory
+from jaxlo.engine import devices, memory, spares
 from jaxlo.engine.hosting import HostedRun
 from jaxlo.engine.layout import Command, Layout
 from jaxlo.engine.pacing import Alarm, Pace
@@ -81,7 +81,7 @@ class Worker:
                     queue.clock.wait()
                     fresh = self._fill_seats()
                     if not any(self._records):
-                        return
+                        return self._leave_state()
                     self._grow(self._retire(self._advance(fresh)))
                 if not queue.abandoned:
                     self._give_back(self._checkpoints(self._busy()))
@@ -93,6 +93,15 @@ class Worker:
             self._give_back(self._untried)
         finally:
             self._state = self._problem = self._initial = None
+
+    @property
+    def _shares_states(self) -> bool:
+        """A checkpoint is not to hold what another search has left behind."""
+        return devices.is_host(self._device) and self._folder is None
+
+    def _leave_state(self) -> None:
+        if self._shares_states and self._state is not None:
+            spares.keep(self.program, self._state)
 
     def _compile(self, phase: int) -> None:
         """Beside it go the other phases that are sure to come, unless the first may be enough."""
@@ -186,6 +195,9 @@ class Worker:
     def _restore(self, states: dict[int, Checkpoint]) -> None:
         """Put these states into their seats. The device itself adds the zeros."""
         layout, device, contents = self._layout, self._device, None
+        if not states and self._shares_states and (spare := spares.take(self.program)) is not None:
+            self._state = spare
+            return
         if states and self._state is None:
             capacities = zip(*(c.capacity for c in states.values()), strict=True)
             shapes = dataclasses.replace(layout, capacity=tuple(map(max, capacities))).state()

@@ -7,7 +7,7 @@ import pytest
 
 import jaxlo
 from jaxlo import InputError, job
-from jaxlo.engine import worker
+from jaxlo.engine import spares, worker
 from jaxlo.engine.run_queue import RunQueue
 from tests.support import outcome
 
@@ -142,3 +142,13 @@ def test_auto_compiles_only_the_methods_that_a_run_reaches(monkeypatch):
     )
     problem = jaxlo.problems.from_function(lambda x: x.sum(), 30, optimum=30)
     assert jaxlo.solve(problem, runs=3).evaluations.max() <= 31 and phases == {0}
+
+
+@pytest.mark.parametrize("name", ["auto", "cgomea-p3", "ils"])
+def test_a_state_that_another_search_has_left_changes_nothing(name, monkeypatch):
+    own, other = (jaxlo.load(f"spin-glass:n=36,seed={seed}") for seed in (1, 2))
+    monkeypatch.setattr(spares, "_spares", [])
+    fresh = jaxlo.solve(own, name, max_evaluations=3000)
+    jaxlo.solve(other, name, seed=5, max_evaluations=30_000)
+    assert len(spares._spares) == 1
+    assert outcome(jaxlo.solve(own, name, max_evaluations=3000)) == outcome(fresh)
