@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import logging
+import math
+import time
 from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
@@ -28,6 +30,7 @@ from jaxlo.problems.units import UNREACHABLE
 
 DEFAULT_SECONDS = 30.0
 _MOST_RUNS = 10**7
+_GUIDES_SHARE = 0.25  # of a time limit
 _GRADIENT_KEY = 2**40  # no algorithm folds this into a run's key
 
 _log = logging.getLogger("jaxlo")
@@ -48,6 +51,7 @@ class Job:
     target_value: float | None = None  # as the user gave it
     from_gradient: bool = False  # then `initial` only gives the shape
     patience: int | None = None
+    guide_seconds: float = 0  # they count as search
 
     @property
     def is_hosted(self) -> bool:
@@ -88,7 +92,8 @@ def make_job(
     patience: int | None = None,
 ) -> Job:
     algorithm = _checked_algorithm(algorithm)
-    problems, roomy = _checked_problems(problem, algorithm)
+    check_limits(target, time_limit)
+    problems, roomy, guide_seconds = _checked_problems(problem, algorithm, time_limit)
     runs = len(problems) if runs is None else whole_number("runs", runs, 1, _MOST_RUNS)
     if len(problems) not in (1, runs):
         raise InputError(f"a list of {len(problems)} instances makes as many runs, not {runs}")
@@ -97,7 +102,6 @@ def make_job(
         raise InputError(
             f"{problems[0].name} counts its own calls; give a list of one object for each run"
         )
-    check_limits(target, time_limit)
     if max_evaluations is None and target is None and time_limit is None and patience is None:
         time_limit = DEFAULT_SECONDS
     budget = (
@@ -126,6 +130,7 @@ def make_job(
         target_value=target,
         from_gradient=from_gradient,
         patience=None if patience is None else whole_number("patience", patience, 1, 2**62),
+        guide_seconds=guide_seconds,
     )
 
 
@@ -155,9 +160,9 @@ def _checked_algorithm(given: str | Algorithm) -> Buffered:
 
 
 def _checked_problems(
-    given: Any, algorithm: Buffered
-) -> tuple[tuple[Landscape, ...], tuple[Landscape, ...]]:
-    """The instances, and the same in the shapes of their program."""
+    given: Any, algorithm: Buffered, time_limit: float | None
+) -> tuple[tuple[Landscape, ...], tuple[Landscape, ...], float]:
+    """The instances, the same in the shapes of their program, and the seconds for their guides."""
     problems = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not problems:
         raise InputError("the list of instances is empty")
@@ -169,8 +174,10 @@ def _checked_problems(
             )
     distinct = {id(problem): problem for problem in problems}
     prepared = {place: problem.prepared() for place, problem in distinct.items()}
-    forms = list(prepared.values())
-    forms = with_guides(forms) if algorithm.takes_guides() else forms
+    forms, began = list(prepared.values()), time.perf_counter()
+    if algorithm.takes_guides():
+        forms = with_guides(forms, _GUIDES_SHARE * (time_limit or math.inf))
+    seconds = time.perf_counter() - began
     roomy = dict(zip(prepared, padded(forms), strict=True))
     for number, problem in enumerate(problems):
         if signature(roomy[id(problem)]) != signature(roomy[id(problems[0])]):
@@ -178,7 +185,8 @@ def _checked_problems(
                 f"instance {number} ({problem.name}) differs from the first in kind, or in its "
                 "number of genes or the shapes of its arrays; solve it on its own"
             )
-    return tuple(prepared[id(p)] for p in problems), tuple(roomy[id(p)] for p in problems)
+    places = list(map(id, problems))
+    return tuple(prepared[p] for p in places), tuple(roomy[p] for p in places), seconds
 
 
 def _checked_initial(

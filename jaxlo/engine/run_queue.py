@@ -23,7 +23,7 @@ class RunQueue:
         self.regrouping = False  # runs come back to the queue, for workers of another layout
         self.abandoned = False  # there will be no result
         self.error: BaseException | None = None  # what a host function raised
-        self.clock = Clock(earlier_seconds)
+        self.clock = Clock(earlier_seconds + job.guide_seconds)
         self.lock = threading.RLock()  # also held while a record changes
         self._known = {record.run: record for record in earlier}  # of runs that must catch up
         self._waiting: collections.deque[int] = collections.deque()

@@ -196,3 +196,25 @@ def test_the_first_descent_begins_at_a_given_solution():
         state = search.init(problem, 0, Ledger.open(problem, budget=3), start[None])
         state = jax.jit(search.step)(problem, state)
         assert (state.search.weighted.tracker.solution != start).sum() <= 1
+
+
+@pytest.mark.parametrize(("scale", "direction"), [(1, "min"), (0.1, "max"), (np.pi, "min")])
+def test_reduced_costs_rank_the_feasible_solutions_as_the_objective_does(scale, direction):
+    random, every = np.random.default_rng(1), all_solutions([3] * 7).astype(int)
+    rows = [LinearConstraint([[1, 2, 1, 0, 3, 1, 0], [0, 1, 1, 1, 0, 2, 1]], [6, 5], [6, 5])]
+    rows.append(LinearConstraint(random.random(7), 0.5, 4))
+    costs = scale * random.integers(1, 99, 7)
+    problem = problems.linear(costs, rows, alphabet=3, direction=direction)
+    gains, own = guide_of(with_guides([problem])[0]).objective.gains, problem.objective.gains
+    feasible = every[problem.feasible(every)]
+    ranks = [np.unique(feasible @ one, return_inverse=True)[1] for one in (gains, own)]
+    assert len(feasible) > 20 and (ranks[0] == ranks[1]).all()
+    assert np.ptp(gains / own) > 0.1
+
+
+def test_the_best_assignment_has_no_gene_of_negative_reduced_gain():
+    costs, same, ones = np.random.default_rng(0).integers(1, 99, (6, 6)), np.eye(6), np.ones(6)
+    rows = LinearConstraint(np.vstack([np.kron(same, ones), np.kron(ones, same)]), 1, 1)
+    problem = with_guides([problems.linear(costs.ravel(), rows)])[0]
+    gains, best = guide_of(problem).objective.gains.reshape(6, 6), linear_sum_assignment(costs)
+    assert (gains[best] >= 0).all() and (gains < 0).sum() >= 20

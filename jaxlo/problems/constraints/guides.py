@@ -1,5 +1,6 @@
 """A problem as an objective and rows, which is the form that constraint weighting searches."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import scipy
 
 from jaxlo.problems.constraints.constrained import Constrained
 from jaxlo.problems.constraints.penalties import split_penalties
+from jaxlo.problems.constraints.reduced_costs import reduced
 from jaxlo.problems.constraints.rows import NO_BOUND, Rows
 from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.padding import padded
@@ -40,7 +42,7 @@ def has_guide(problem: Landscape) -> bool:
 def guide_of(problem: Landscape) -> Guide:
     """Traced. If the problem has none, it is its own objective, under no rows."""
     if isinstance(problem, Constrained):
-        return Guide(problem.objective, problem.rows)
+        return Guide(problem.steering or problem.objective, problem.rows)
     if has_guide(problem):
         return problem.guide  # type: ignore[attr-defined]
     none = np.zeros(0, np.int64)
@@ -48,8 +50,13 @@ def guide_of(problem: Landscape) -> Guide:
     return Guide(problem, jax.tree.map(jax.numpy.asarray, rows))
 
 
-def with_guides(problems: Sequence[Landscape]) -> list[Landscape]:
-    """For a program: with the constraints that clauses or penalty terms imply, if all have some."""
+def with_guides(problems: Sequence[Landscape], seconds: float = math.inf) -> list[Landscape]:
+    """For a program: with the constraints that clauses or penalty terms imply, if all have some.
+
+    Stated ones get reduced costs, within so many seconds.
+    """
+    if all(isinstance(problem, Constrained) for problem in problems):
+        return [_steered(problem, seconds / len(problems)) for problem in problems]
     guides = []
     for problem in problems:
         if (guide := _implied(problem)) is None:
@@ -75,6 +82,12 @@ def clauses_of(problem: Landscape) -> Clauses | None:
         return Clauses(matrix, *map(np.concatenate, columns))
     is_possible = isinstance(problem, Additive) and problem.binary and problem.ceiling == 0
     return _clauses(problem) if is_possible else None
+
+
+def _steered(problem: Any, seconds: float) -> Landscape:
+    is_linear = isinstance(problem.objective, Linear) and problem.has_structure
+    steering = reduced(problem.objective, problem.stated, seconds) if is_linear else None
+    return problem.replace(steering=steering)
 
 
 def _implied(problem: Landscape) -> Guide | None:
