@@ -218,6 +218,21 @@ def _penalty_models() -> Iterator[tuple[str, Any, int, int | None]]:
     pairs = np.argwhere(np.triu(random.random((1000, 1000)) < 0.02, 1))
     borders = scipy.sparse.coo_array((np.full(len(pairs), 2), pairs.T), (1000, 1000))
     yield "independent set", borders - scipy.sparse.eye_array(1000, dtype=int), 0, None
+    costs, teams = random.integers(1, 100, (80, 8)), np.tile(np.eye(8, dtype=int), (80, 80))
+    matrix = np.kron(300 * np.eye(80, dtype=int), _one_hot(8)) + 200 * teams
+    seats = np.repeat(costs, 10, axis=1)
+    optimum, constant = seats[linear_sum_assignment(seats)].sum(), 300 * 80 + 200 * 8 * 10**2
+    yield "8 teams of 10", matrix + np.diag(costs.ravel() - 2 * 200 * 10), constant, optimum
+    profits, weights = random.integers(10, 100, (2, 150))
+    loads = np.append(weights, 2 ** np.arange(12))
+    matrix = 1000 * (np.outer(loads, loads) - np.diag(2 * 4095 * loads))
+    optimum = -jaxlo.problems.knapsack(profits, weights, 4095).optimum
+    yield (
+        "knapsack with slack bits",
+        matrix - np.diag([*profits, *[0] * 12]),
+        1000 * 4095**2,
+        optimum,
+    )
 
 
 def _one_hot(size: int) -> np.ndarray:

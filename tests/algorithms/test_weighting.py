@@ -143,7 +143,8 @@ def test_a_count_is_found_beneath_a_quadratic_objective():
     "spec", ["spin-glass:n=100", "maxcut-torus:n=64", "trap:n=20", "nk:n=20,k=2"]
 )
 def test_other_problems_get_no_guide(spec):
-    assert guide(jaxlo.load(spec)) is None
+    problem = with_guides([jaxlo.load(spec)])[0]
+    assert problem.guide is None and not getattr(problem, "is_stiff", False)
 
 
 def test_auto_solves_an_assignment_with_huge_penalties():
@@ -218,3 +219,27 @@ def test_the_best_assignment_has_no_gene_of_negative_reduced_gain():
     problem = with_guides([problems.linear(costs.ravel(), rows)])[0]
     gains, best = guide_of(problem).objective.gains.reshape(6, 6), linear_sum_assignment(costs)
     assert (gains[best] >= 0).all() and (gains < 0).sum() >= 20
+
+
+def test_groups_with_different_counts_are_told_apart():
+    jobs, agents = np.kron(np.eye(12), np.ones(3)), np.kron(np.ones(12), np.eye(3))
+    matrix = np.diag(np.random.default_rng(0).random(36) * 50)
+    for rows, count, penalty in ((jobs, 1, 300), (agents, 4, 200)):
+        matrix += penalty * (rows.T @ rows - 2 * count * np.eye(36))
+    rows = guide(problems.qubo(matrix)).rows
+    assert (
+        sorted(zip(np.diff(rows.starts), rows.lower, strict=True)) == [(3, 1)] * 12 + [(12, 4)] * 3
+    )
+
+
+def test_auto_solves_a_knapsack_with_slack_bits():
+    random = np.random.default_rng(0)
+    profits, weights = random.integers(10, 30, (2, 30))
+    row = np.append(weights, 2 ** np.arange(8))
+    matrix = 300 * (np.outer(row, row) - np.diag(2 * 255 * row)) - np.diag([*profits, *[0] * 8])
+    best = np.zeros(256, int)
+    for profit, weight in zip(profits, weights, strict=True):
+        best[weight:] = np.maximum(best[weight:], best[:-weight] + profit)
+    optimum = -best[255] - 300 * 255**2
+    result = jaxlo.solve(problems.qubo(matrix), target=optimum, max_evaluations=3 * 10**8)
+    assert result.best_value[0] == optimum

@@ -25,7 +25,7 @@ from jaxlo.problems.constraints.constrained import Constrained
 from jaxlo.problems.constraints.guides import has_guide
 from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.structured.knapsack import Knapsack
-from jaxlo.problems.structured.quadratic import Quadratic
+from jaxlo.problems.structured.quadratic import DenseQuadratic, Quadratic
 
 CGOMEA_P3 = GOMEA(
     scheme="p3", conditional=True, forced_improvement=False, order="random", tournament=False
@@ -48,7 +48,10 @@ def portfolio_for(problem: Landscape) -> Portfolio:
         return _guided_portfolio(problem)
     if isinstance(problem, Quadratic):
         wait = _FIRST_CLUSTER_SWEEPS * problem.size
-        return Portfolio((Member(ClusterSearch(), _CLUSTER_PRICE), Member(LaneAnneal(), 1, wait)))
+        prices = (32, _lanes_price(problem)) if problem.is_stiff else (_CLUSTER_PRICE, 1)
+        return Portfolio(
+            (Member(ClusterSearch(), prices[0]), Member(LaneAnneal(), prices[1], wait))
+        )
     if problem.has_deltas:
         mixes = is_small and problem.largest_alphabet <= MANY_VALUES
         if not problem.has_structure:
@@ -63,8 +66,14 @@ def _guided_portfolio(problem: Landscape) -> Portfolio:
         return Portfolio((Member(Weighting()),))
     members = [Member(Weighting(), 64), Member(ClusterSearch(), 1024, 2**17)]
     if isinstance(problem, Quadratic):
-        members[1:] = Member(ClusterSearch(), 64, 2**17), Member(LaneAnneal(), 1, 2**21)
+        lanes = Member(LaneAnneal(), _lanes_price(problem), 2**21)
+        members[1:] = Member(ClusterSearch(), 64, 2**17), lanes
     return Portfolio(tuple(members))
+
+
+def _lanes_price(problem: Quadratic) -> int:
+    """Under penalties, for under half of the time: no one temperature suits them and the costs."""
+    return 64 if isinstance(problem, DenseQuadratic) else 4
 
 
 def black_box_portfolio(problem: Landscape) -> Portfolio:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from jaxlo.problems.constraints.constrained import Constrained
-from jaxlo.problems.constraints.penalties import split_penalties
+from jaxlo.problems.constraints.penalties import is_stiff, split_penalties
 from jaxlo.problems.constraints.reduced_costs import reduced
 from jaxlo.problems.constraints.rows import NO_BOUND, Rows
 from jaxlo.problems.landscape import Landscape
@@ -60,11 +60,11 @@ def with_guides(problems: Sequence[Landscape], seconds: float = math.inf) -> lis
     guides = []
     for problem in problems:
         if (guide := _implied(problem)) is None:
-            return list(problems)
+            return _unguided(problems)
         guides.append(guide)
     objectives = padded([guide.objective for guide in guides])
     if len({tuple(map(np.shape, jax.tree.leaves(one))) for one in objectives}) > 1:
-        return list(problems)
+        return _unguided(problems)
     count = max(len(guide.rows.lower) for guide in guides)
     entries = max(len(guide.rows.members) for guide in guides)
     return [
@@ -82,6 +82,13 @@ def clauses_of(problem: Landscape) -> Clauses | None:
         return Clauses(matrix, *map(np.concatenate, columns))
     is_possible = isinstance(problem, Additive) and problem.binary and problem.ceiling == 0
     return _clauses(problem) if is_possible else None
+
+
+def _unguided(problems: Sequence[Landscape]) -> list[Landscape]:
+    """Penalties that tell no rows still call for other shares of the methods."""
+    if all(isinstance(problem, Quadratic) and is_stiff(problem) for problem in problems):
+        return [problem.replace(is_stiff=True) for problem in problems]
+    return list(problems)
 
 
 def _steered(problem: Any, seconds: float) -> Landscape:

@@ -6,6 +6,7 @@ couplings alone. A wrong guess costs only time.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy
@@ -16,6 +17,7 @@ from jaxlo.problems.structured.quadratic import DenseQuadratic, Quadratic, quadr
 
 _MOST_GENES = 2**14  # each gets two sets of bits as long as a solution
 _NEARLY_ALL = 0.9
+_SAMPLED, _WIDE_RANGE = 2**18, 16  # couplings; and their largest over their median
 _MOST_GROUPS = 4  # with an exact count, for each gene: as in a sudoku
 
 
@@ -25,7 +27,7 @@ def split_penalties(problem: Quadratic) -> tuple[Landscape, Rows] | None:
     if size > _MOST_GENES or np.mean(costs < 0) < _NEARLY_ALL:
         return None
     couplings = -_weights(problem)
-    largest, is_cut = couplings.max(), not (2 * costs + couplings.sum(axis=1)).any()
+    largest, is_cut = couplings.max(), _is_cut(problem)
     is_complete = (couplings.data > largest / 2).sum() == size * (size - 1)
     if largest <= -2 * couplings.min() or (is_cut and not is_complete):
         return None
@@ -37,7 +39,10 @@ def split_penalties(problem: Quadratic) -> tuple[Landscape, Rows] | None:
     entries = (np.ones(starts[-1], np.int64), np.concatenate(groups), starts)
     members = scipy.sparse.csr_array(entries, (len(groups), size))
     strengths = _strengths(heavy, members)
-    counts, rest = _counts(groups, strengths, costs, members.T @ strengths.astype(float))
+    counts = _counts(groups, strengths, costs, members.T @ strengths.astype(float))
+    exact = np.flatnonzero(counts)
+    counts[exact] = _reconciled(members[exact], strengths[exact], counts[exact], costs)
+    rest = costs + members[exact].T @ (strengths * (2 * counts - 1) // 2)[exact]
     worths = np.maximum.reduceat(-rest[members.indices], starts[:-1])
     kept = np.flatnonzero((counts > 0) | (strengths >= _NEARLY_ALL * worths))
     members, counts, strengths = members[kept], counts[kept], strengths[kept]
@@ -50,6 +55,31 @@ def split_penalties(problem: Quadratic) -> tuple[Landscape, Rows] | None:
     pairs.eliminate_zeros()
     objective = quadratic(0, -rest, np.stack([pairs.row, pairs.col], axis=1), -pairs.data)
     return objective, Rows.of(members, np.where(counts, counts, -NO_BOUND), np.maximum(counts, 1))
+
+
+def is_stiff(problem: Quadratic) -> bool:
+    """Whether it looks like any sum of squared constraints: no cut, and far from a random QUBO."""
+    weights = _all_weights(problem)
+    sample = weights[:: 1 + len(weights) // _SAMPLED].astype(float)
+    if not sample.any() or _is_cut(problem):
+        return False
+    sizes = np.abs(sample[sample != 0])
+    return bool(-sample.sum() > sizes.sum() / 2 or sizes.max() > _WIDE_RANGE * np.median(sizes))
+
+
+def _all_weights(problem: Any) -> np.ndarray:
+    """int64 [entries]: gene after gene."""
+    is_dense = isinstance(problem, DenseQuadratic)
+    return problem.matrix.ravel() if is_dense else problem.edges[: problem.starts[-1], 1]
+
+
+def _is_cut(problem: Any) -> bool:
+    """Whether each solution is as good as its complement."""
+    if isinstance(problem, DenseQuadratic):
+        sums = problem.matrix.sum(axis=1)
+    else:
+        sums = np.diff(np.append(0, np.cumsum(_all_weights(problem)))[problem.starts])
+    return not (sums + 2 * problem.linear).any()
 
 
 def _weights(problem: Quadratic) -> "scipy.sparse.csr_array":
@@ -108,8 +138,8 @@ def _strengths(heavy: "scipy.sparse.csr_array", members: "scipy.sparse.csr_array
 
 def _counts(
     groups: list[list[int]], strengths: np.ndarray, costs: np.ndarray, totals: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's k, or 0 for "at most one"; and the costs [n] without the groups' rewards.
+) -> np.ndarray:
+    """int64 [groups]: each one's k, or 0 for "at most one".
 
     `totals` [n] are the strengths of a gene's groups together.
     """
@@ -123,4 +153,24 @@ def _counts(
     # The cliques of an independent set leave genes out, and those of a cut hold each many times.
     memberships = sum(len(group) for group, count in zip(groups, counts, strict=True) if count)
     is_sound = np.mean(rest != costs) > 0.99 and memberships <= _MOST_GROUPS * len(costs)
-    return (counts, rest) if is_sound else (0 * counts, costs)
+    return counts * is_sound
+
+
+def _reconciled(
+    members: "scipy.sparse.csr_array", strengths: np.ndarray, counts: np.ndarray, costs: np.ndarray
+) -> np.ndarray:
+    """Where a gene's groups differ in k, its cost tells only their sum. But all must hold at once.
+
+    So counts that contradict each other give way to those of the penalties' real minimum.
+    """
+
+    def can_hold(counts: np.ndarray) -> bool:
+        solution = scipy.sparse.linalg.lsqr(members.astype(float), counts)[0]
+        return np.allclose(members @ solution, counts, rtol=0, atol=0.01)
+
+    if members.sum(axis=0).max() < 2 or can_hold(counts):
+        return counts
+    roots, rewards = np.sqrt(strengths), members.T @ (strengths / 2) - costs
+    found = scipy.sparse.linalg.lsqr((members * roots[:, None]).T, rewards)[0] / roots
+    found = np.maximum(np.rint(found), 1).astype(np.int64)
+    return found if can_hold(found) else counts

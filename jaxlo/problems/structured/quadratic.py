@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxlo.core import bits, loops
 from jaxlo.core.loops import gather, load, store
-from jaxlo.problems.base import alphabet_fields, pytree
+from jaxlo.problems.base import alphabet_fields, pytree, static
 from jaxlo.problems.landscape import Landscape, Tracker
 from jaxlo.problems.structured.graphs import row_starts, stable_order, without_diagonal
 
@@ -35,6 +35,7 @@ class Quadratic(Landscape):
     constant: Any  # int64 []
     linear: Any  # int64 [n]
     guide: Any = None  # only in a program: see constraints/guides.py
+    is_stiff: bool = static(False)  # likewise
 
     has_structure: ClassVar[bool] = True
     has_terms: ClassVar[bool] = True
