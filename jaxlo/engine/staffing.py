@@ -34,8 +34,8 @@ class Staffing:
         self._devices = devices[: self._job.runs if self._is_batched else 1]
         # A host function need not be safe to call from two threads.
         threads = 1 if self._job.is_hosted or devices[0].platform != "cpu" else memory.cores()
-        runs = math.ceil(self._job.runs / len(self._devices))
-        self._most = min(most_seats or threads, runs)  # at once, on each device
+        self._runs = math.ceil(self._job.runs / len(self._devices))  # on each device
+        self._most = self._wanted = min(most_seats or threads, self._runs)  # of those, at once
         self._is_cramped = False  # whether each run gets only the buffers that it needs itself
 
     def rounds(self) -> Iterator[list[Worker]]:
@@ -65,6 +65,8 @@ class Staffing:
         )
         usable = self._usable_bytes(layout)
         width = min(self._most, memory.runs_that_fit(layout, usable))
+        if self._is_batched and width < self._wanted:  # a last batch of a few costs as much as any
+            width = math.ceil(self._runs / math.ceil(self._runs / width))
         layout = dataclasses.replace(layout, seats=width if self._is_batched else None)
         places = self._devices * (1 if self._is_batched else width)
         try:

@@ -151,3 +151,9 @@ def test_a_distant_device_gets_no_zeros_and_sends_no_unused_history(monkeypatch)
     for history, other in zip(result.history, expected.history, strict=True):
         np.testing.assert_array_equal(history.solutions, other.solutions)
     assert 1 < max(sizes) < 10
+
+
+def test_runs_that_nearly_fit_go_in_two_equal_batches(layouts, monkeypatch):
+    monkeypatch.setattr(memory, "runs_that_fit", lambda *_: 7)
+    solve(runs=8, max_evaluations=5)
+    assert set(layouts) == {(4, 2)}
