@@ -68,6 +68,7 @@ _ALSO_NAMED: dict[str, dict[str, str]] = {
     "coo": {"qubo": "coo", "spins": "coo"} | {name: name for name in _GRAPHS},
     **{name: {} for name in ("cnf", "wcnf", "qubo", "sndlib")},
 }
+_UNMARKED = ("mknap", "scp", "gap")  # numbers alone, which other formats may seem to fit
 _HOW = "with --format, or format= in Python"
 
 _log = logging.getLogger("jaxlo")
@@ -104,10 +105,13 @@ def detect(source: Source) -> tuple[str, str]:
         )
     if claims[best[0]].notice and not is_named:
         _log.info("%s %s", source.path, claims[best[0]].notice)
-    has_rival = (
-        best[0] != "edges" and sure <= Sure.LIKELY and ranks.get("edges", (0,))[0] > Sure.FLAWED
+    rivals = {name: claims[name].reading for name in _UNMARKED if name in claims}
+    if sure <= Sure.LIKELY and ranks.get("edges", (0,))[0] > Sure.FLAWED:
+        rivals["edges"] = "an edge list"
+    rivals.pop(best[0], None)
+    return best[0], "".join(
+        f". If it is {reading}, name the format {name} {_HOW}" for name, reading in rivals.items()
     )
-    return best[0], f". If it is an edge list, name the format edges {_HOW}" * has_rival
 
 
 def confirm(source: Source, named: str) -> str:

@@ -13,7 +13,7 @@ import scipy
 
 from jaxlo.core.errors import FileError
 from jaxlo.formats.entries import MOST_ENTRIES, Instances
-from jaxlo.formats.evidence import Claim, Outline, Sure
+from jaxlo.formats.evidence import HEAD, Claim, Outline, Sure
 from jaxlo.formats.source import Source
 from jaxlo.problems.base import Problem
 from jaxlo.problems.constraints.stated import NamedRows
@@ -110,19 +110,23 @@ def _named(name: str, matrix: Any, lower: Any, upper: Any) -> NamedRows:
 
 
 def _claim(read: Callable[[Source], Instances], reading: str, outline: Outline) -> Claim | None:
-    is_wrapped = max(outline.widths, default=0) > _WIDEST_OTHER
-    if not (is_wrapped and outline.widths[0] <= 3 and all(map(outline.is_numeric, outline.head))):
+    """A short file of narrow lines may add up by chance, so it is only suggested."""
+    is_wrapped, is_short = max(outline.widths, default=0) > _WIDEST_OTHER, len(outline.head) < HEAD
+    is_plain = (
+        outline.head and outline.widths[0] <= 3 and all(map(outline.is_numeric, outline.head))
+    )
+    if not (is_plain and (is_wrapped or is_short)):
         return None
     try:
         read(outline.source)
     except FileError:
         return None
-    return Claim(Sure.DISTINCT, reading)
+    return Claim(Sure.DISTINCT if is_wrapped else Sure.FLAWED, reading)
 
 
 read_mknap = functools.partial(_instances, one=_knapsacks)
 read_scp = functools.partial(_instances, one=_cover)
 read_gap = functools.partial(_instances, one=_assignment)
-claim_mknap = functools.partial(_claim, read_mknap, "multidimensional knapsacks")
+claim_mknap = functools.partial(_claim, read_mknap, "a multidimensional knapsack")
 claim_scp = functools.partial(_claim, read_scp, "a set cover")
 claim_gap = functools.partial(_claim, read_gap, "a generalised assignment")

@@ -109,3 +109,18 @@ def test_an_instance_is_picked_from_several(tmp_path):
 def test_public_files_need_no_format(name, genes, rows):
     problem = jaxlo.load(shared(f"linear/{name}"), instance=1)
     assert problem.stated.matrix.shape == (rows, genes) and np.all(problem.alphabet == 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("mknap", "1\n4 2 0\n10 13 7 9\n2 3 4 5\n5 1 2 2\n8 6\n"),
+        ("scp", "3 4\n1 2 3 4\n2\n1 2\n2\n2 3\n2\n1 4\n"),
+        ("gap", "2 3\n4 5 6\n6 5 4\n1 2 3\n3 2 1\n4 4\n"),
+    ],
+)
+def test_the_error_for_a_tiny_file_names_the_format_that_fits(name, text, tmp_path):
+    (path := tmp_path / "tiny.txt").write_text(text)
+    with pytest.raises(jaxlo.InputError, match=f"name the format {name} "):
+        jaxlo.load(path)
+    assert jaxlo.load(path, format=name).size == (6 if name == "gap" else 4)
