@@ -38,9 +38,9 @@ T = TypeVar("T")
 _EVALUATED_GENES_PER_CALL = 2**22
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
-    """A field that shapes the compiled program."""
-    return dataclasses.field(default=default, metadata={"role": "static"})
+def static(default: Any = dataclasses.MISSING, is_hint: bool = False) -> Any:
+    """A field that shapes the compiled program. A hint for searches is not in the fingerprint."""
+    return dataclasses.field(default=default, metadata={"role": "static", "is_hint": is_hint})
 
 
 def label(default: Any) -> Any:
@@ -200,7 +200,7 @@ class Problem(ABC):
         return digest_of([*ready._identity(), ready.direction, ready.units.scale])
 
     def _identity(self) -> list[Any]:
-        fields = dataclasses.fields(self)
+        fields = [f for f in dataclasses.fields(self) if not f.metadata.get("is_hint")]
         fixed = [getattr(self, f.name) for f in fields if f.metadata.get("role") == "static"]
         return [*jax.tree.leaves(self), *fixed]
 

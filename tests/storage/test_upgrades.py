@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxlo
+from jaxlo import problems
 from jaxlo.analysis import load_sweep, sweep
 from jaxlo.analysis.sweeps import cell
 from jaxlo.engine import worker
@@ -155,3 +156,38 @@ def test_no_finished_cell_of_a_sweep_is_run_again(tmp_path, monkeypatch):
         cells = sweep(WORK["PLAN"], folder, trust_function=True).cells
         assert [c.error for c in cells] == [None] * 9
         assert [outcome(c.result) for c in cells] == before
+
+
+@pytest.mark.parametrize(
+    ("problem", "stored"),
+    [
+        ("onemax:n=8", "77a5604e33a7"),
+        ("trap:n=10", "95f6072cda29"),
+        ("bimodal:n=12", "fcb08c8d97ad"),
+        ("hiff:n=8", "67f303499837"),
+        ("nk-s1:n=8", "9d45fb5d9015"),
+        ("nk:n=8,k=2", "febed01c4d0c"),
+        ("maxcut-torus:n=100", "63af6288c6ba"),
+        ("maxcut-dense:n=16", "9197caa2c2ec"),
+        ("spin-glass:n=16", "2897153cb8a0"),
+        ("max3sat:n=10", "a6a324a56330"),
+        ("knapsack:n=8", "aa041a89f644"),
+        ("unitation-trap:n=8", "7e209b9fa201"),
+        ("bimtrap:n=20", "7832d46d7043"),
+        ("mk:n=17", "b39f00fc6042"),
+        ("lbp:n=20", "bfc266db41ce"),
+        ("leading-ones:n=8", "9dbecd3e8110"),
+        ("royal-staircase:n=8,k=2", "b78e7664c4b9"),
+        ("routing:group=a", "8f98faf135c9"),
+        (problems.qubo(np.arange(9).reshape(3, 3) / 4), "d385e2c52ea0"),
+        (problems.ising(np.triu(np.ones((3, 3)), 1), [1, 0, -1]), "f75d0836fd18"),
+        (
+            problems.from_clauses([[1, -2], [2, 3], [-1]], [2, 3, 4], hard=[True, False, False]),
+            "d1daf50cc0f5",
+        ),
+        (problems.from_tables([[0, 1]], [np.arange(9)], alphabet=3), "9429723f5a2a"),
+    ],
+)
+def test_every_kind_of_problem_has_the_fingerprint_that_release_0_1_stored(problem, stored):
+    problem = jaxlo.load(problem) if isinstance(problem, str) else problem
+    assert problem.fingerprint().startswith(stored)

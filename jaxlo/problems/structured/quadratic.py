@@ -35,7 +35,7 @@ class Quadratic(Landscape):
     constant: Any  # int64 []
     linear: Any  # int64 [n]
     guide: Any = None  # only in a program: see constraints/guides.py
-    is_stiff: bool = static(False)  # likewise
+    is_stiff: bool = static(False, is_hint=True)  # likewise
 
     has_structure: ClassVar[bool] = True
     has_terms: ClassVar[bool] = True
