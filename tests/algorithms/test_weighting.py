@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, linear_sum_assignment
+from scipy.optimize import LinearConstraint, linear_sum_assignment, milp
 
 import jaxlo
 from jaxlo import problems
@@ -219,6 +219,18 @@ def test_the_best_assignment_has_no_gene_of_negative_reduced_gain():
     problem = with_guides([problems.linear(costs.ravel(), rows)])[0]
     gains, best = guide_of(problem).objective.gains.reshape(6, 6), linear_sum_assignment(costs)
     assert (gains[best] >= 0).all() and (gains < 0).sum() >= 20
+
+
+@pytest.mark.parametrize("alphabet", [2, 5])
+def test_a_large_knapsack_starts_near_the_bound_of_its_relaxation(alphabet):
+    random = np.random.default_rng(0)
+    weights = random.integers(1, 1000, (3, 2000))
+    profits = weights.sum(axis=0) // 3 + random.integers(0, 500, 2000)
+    room = LinearConstraint(weights, ub=weights.sum(axis=1) // 4)
+    bound = -milp(-profits, constraints=room, bounds=(0, alphabet - 1)).fun
+    problem = problems.linear(profits, room, direction="max", alphabet=alphabet)
+    result = jaxlo.solve(problem, max_evaluations=30_000)
+    assert result.feasible[0] and 0.997 * bound < result.best_value[0] <= bound
 
 
 def test_groups_with_different_counts_are_told_apart():

@@ -25,6 +25,7 @@ from jaxlo.operators.propagation import propagated
 from jaxlo.operators.start import first_evaluations, given_starts
 from jaxlo.operators.weighting import HARD, SOFT, Merits, Moves, Weighted
 from jaxlo.problems.constraints.guides import guide_of
+from jaxlo.problems.constraints.relaxation import FRACTION_BITS
 from jaxlo.problems.constraints.rows import COARSE_BITS
 from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.units import UNREACHABLE, UNSCORED
@@ -138,7 +139,7 @@ class Weighting(Buffered):
                 is_over & (state.descents > 0), lambda s: _recombined(problem, s), state
             )
         is_due = is_over | (search.level > _HEAVIEST)
-        state = loops.when(is_due, lambda s: _prepared(moves, s, is_over), state)
+        state = loops.when(is_due, lambda s: _prepared(problem, s, is_over), state)
         return loops.when(state.ledger.running, lambda s: _searched(problem, s, entries), state)
 
     def longest_step(self, problem: Landscape) -> int:
@@ -166,12 +167,11 @@ def _recombined(problem: Landscape, state: State) -> State:
     return state._replace(ledger=crossed_with_best(problem, tracker, state.ledger))
 
 
-def _prepared(moves: Moves, state: State, restarts: Array) -> State:
+def _prepared(problem: Landscape, state: State, restarts: Array) -> State:
     """For a new descent, or else with all weights made lighter alike."""
-    rows, search = moves.rows, state.search
-    solution = loops.when(
-        restarts, lambda _: _start(moves, state), search.weighted.tracker.solution
-    )
+    moves, search = _moves(problem), state.search
+    rows, here = moves.rows, search.weighted.tracker.solution
+    solution = loops.when(restarts, lambda _: _start(problem, state), here)
     # Every other descent has the leader's style.
     turn = jnp.where(state.descents & 1, state.leader, state.descents // 2 % len(_STYLES))
     turn = jnp.where(state.descents == 1, 1, turn)
@@ -196,14 +196,23 @@ def _prepared(moves: Moves, state: State, restarts: Array) -> State:
     )
 
 
-def _start(moves: Moves, state: State) -> Array:
-    """In turn: what the objective likes, the best solution, and a random one. Each is repaired."""
-    objective, best = moves.objective, state.ledger.best_solution
+def _start(problem: Landscape, state: State) -> Array:
+    """In turn: what the objective likes, the best solution, and a random one. Each is repaired.
+
+    The relaxation's optimum, rounded at random, takes the first of these turns if it is known.
+    """
+    (objective, rows), best = guide_of(problem), state.ledger.best_solution
     wish_key, order_key = rng.split(rng.fold(state.key, -1))
     kind = (state.descents + state.descents // 6) % 3
     random = rng.solution(wish_key, jnp.asarray(objective.alphabet))
     is_given = (state.descents == 0) & state.has_start
     wishes = jnp.where((kind == 1) | is_given, best, random)
+    is_greedy = (kind == 0) & ~is_given
+    if relaxation := getattr(problem, "relaxation", None):
+        fractions = rng.solution(wish_key, jnp.full(objective.size, 2**FRACTION_BITS))
+        rounded = ((relaxation.optimum + fractions) >> FRACTION_BITS).astype(jnp.uint8)
+        is_known = relaxation.optimum[0] >= 0
+        wishes, is_greedy = jnp.where(is_greedy & is_known, rounded, wishes), is_greedy & ~is_known
     if not objective.binary:
         return wishes
     tracker = objective.track(wishes)
@@ -213,8 +222,8 @@ def _start(moves: Moves, state: State) -> Array:
         gains = objective.probe(tracker, gene, other) > objective.tracked_score(tracker)
         return store(liked, gene, jnp.where(gains, other, 1 - other))
 
-    liked = loops.for_range(0, objective.size * ((kind == 0) & ~is_given), improve, wishes)
-    return propagated(moves.rows, liked, order_key)
+    liked = loops.for_range(0, objective.size * is_greedy, improve, wishes)
+    return propagated(rows, liked, order_key)
 
 
 def _worth(level: Array, unit: Array) -> Array:

@@ -41,7 +41,7 @@ class Constrained(Landscape):
     shares: Any  # float64 [m]: see Stated
     total_unit: Any  # float64 []: of the total, in the user's units
     excess: Landscape | None = None  # a function that sums the violations of the user's functions
-    steering: Landscape | None = None  # only in a program: the objective of its guide
+    relaxation: Any = None  # only in a program: see relaxation.py
     stated: Stated = label(None)
 
     @property

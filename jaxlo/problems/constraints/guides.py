@@ -10,7 +10,7 @@ import scipy
 
 from jaxlo.problems.constraints.constrained import Constrained
 from jaxlo.problems.constraints.penalties import is_stiff, split_penalties
-from jaxlo.problems.constraints.reduced_costs import reduced
+from jaxlo.problems.constraints.relaxation import relaxed
 from jaxlo.problems.constraints.rows import NO_BOUND, Rows
 from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.padding import padded
@@ -42,7 +42,7 @@ def has_guide(problem: Landscape) -> bool:
 def guide_of(problem: Landscape) -> Guide:
     """Traced. If the problem has none, it is its own objective, under no rows."""
     if isinstance(problem, Constrained):
-        return Guide(problem.steering or problem.objective, problem.rows)
+        return Guide((problem.relaxation or problem).objective, problem.rows)
     if has_guide(problem):
         return problem.guide  # type: ignore[attr-defined]
     none = np.zeros(0, np.int64)
@@ -53,10 +53,10 @@ def guide_of(problem: Landscape) -> Guide:
 def with_guides(problems: Sequence[Landscape], seconds: float = math.inf) -> list[Landscape]:
     """For a program: with the constraints that clauses or penalty terms imply, if all have some.
 
-    Stated ones get reduced costs, within so many seconds.
+    Stated ones get their relaxation, within so many seconds.
     """
     if all(isinstance(problem, Constrained) for problem in problems):
-        return [_steered(problem, seconds / len(problems)) for problem in problems]
+        return [_with_relaxation(problem, seconds / len(problems)) for problem in problems]
     guides = []
     for problem in problems:
         if (guide := _implied(problem)) is None:
@@ -91,10 +91,10 @@ def _unguided(problems: Sequence[Landscape]) -> list[Landscape]:
     return list(problems)
 
 
-def _steered(problem: Any, seconds: float) -> Landscape:
-    is_linear = isinstance(problem.objective, Linear) and problem.has_structure
-    steering = reduced(problem.objective, problem.stated, seconds) if is_linear else None
-    return problem.replace(steering=steering)
+def _with_relaxation(problem: Any, seconds: float) -> Landscape:
+    if not (isinstance(problem.objective, Linear) and problem.has_structure):
+        return problem
+    return problem.replace(relaxation=relaxed(problem.objective, problem.stated, seconds))
 
 
 def _implied(problem: Landscape) -> Guide | None:
