@@ -233,6 +233,18 @@ def test_a_large_knapsack_starts_near_the_bound_of_its_relaxation(alphabet):
     assert result.feasible[0] and 0.997 * bound < result.best_value[0] <= bound
 
 
+def test_a_large_quadratic_knapsack_beats_the_best_packing_by_its_linear_part():
+    random, size = np.random.default_rng(0), 2000
+    weights = random.integers(1, 1000, size)
+    profits = weights + random.integers(0, 500, size)
+    room = LinearConstraint(weights, ub=weights.sum() // 4)
+    matrix = np.diag(profits) + np.diag(random.integers(0, 200, size - 1), 1)
+    problem = problems.qubo(matrix, direction="max", constraints=room)
+    plain = np.floor(milp(-profits, constraints=room, bounds=(0, 1)).x + 1e-9).astype(int)
+    result = jaxlo.solve(problem, max_evaluations=30_000)
+    assert result.feasible[0] and result.best_value[0] > 1.005 * problem.evaluate(plain)
+
+
 def test_groups_with_different_counts_are_told_apart():
     jobs, agents = np.kron(np.eye(12), np.ones(3)), np.kron(np.ones(12), np.eye(3))
     matrix = np.diag(np.random.default_rng(0).random(36) * 50)

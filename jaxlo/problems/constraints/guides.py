@@ -42,7 +42,8 @@ def has_guide(problem: Landscape) -> bool:
 def guide_of(problem: Landscape) -> Guide:
     """Traced. If the problem has none, it is its own objective, under no rows."""
     if isinstance(problem, Constrained):
-        return Guide((problem.relaxation or problem).objective, problem.rows)
+        costs = problem.relaxation and problem.relaxation.costs
+        return Guide(costs or problem.objective, problem.rows)
     if has_guide(problem):
         return problem.guide  # type: ignore[attr-defined]
     none = np.zeros(0, np.int64)
@@ -92,7 +93,7 @@ def _unguided(problems: Sequence[Landscape]) -> list[Landscape]:
 
 
 def _with_relaxation(problem: Any, seconds: float) -> Landscape:
-    if not (isinstance(problem.objective, Linear) and problem.has_structure):
+    if not problem.has_structure:
         return problem
     return problem.replace(relaxation=relaxed(problem.objective, problem.stated, seconds))
 

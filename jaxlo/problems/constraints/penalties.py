@@ -26,7 +26,7 @@ def split_penalties(problem: Quadratic) -> tuple[Landscape, Rows] | None:
     costs, size = -problem.linear, problem.size
     if size > _MOST_GENES or np.mean(costs < 0) < _NEARLY_ALL:
         return None
-    couplings = -_weights(problem)
+    couplings = -weight_matrix(problem)
     largest, is_cut = couplings.max(), _is_cut(problem)
     is_complete = (couplings.data > largest / 2).sum() == size * (size - 1)
     if largest <= -2 * couplings.min() or (is_cut and not is_complete):
@@ -82,7 +82,7 @@ def _is_cut(problem: Any) -> bool:
     return not (sums + 2 * problem.linear).any()
 
 
-def _weights(problem: Quadratic) -> "scipy.sparse.csr_array":
+def weight_matrix(problem: Quadratic) -> "scipy.sparse.csr_array":
     """int64 [n, n], symmetric."""
     if isinstance(problem, DenseQuadratic):
         return scipy.sparse.csr_array(problem.matrix)
