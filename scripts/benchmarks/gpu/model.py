@@ -8,6 +8,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -112,10 +113,12 @@ def modelled(
 ) -> tuple[jaxlo.Result, dict[Gpu, Cost]]:
     """The first GPU's memory decides the batches, and its clock the chunks."""
     programs: dict[Layout, Program] = {}
+    lock = threading.Lock()  # a portfolio asks for its programs from several threads
 
     def compiled(layout: Layout, _: Any) -> Program:
-        if layout not in programs:
-            programs[layout] = Program(layout, gpus)
+        with lock, jax.enable_x64(True):
+            if layout not in programs:
+                programs[layout] = Program(layout, gpus)
         return programs[layout]
 
     def cost_on(gpu: Gpu) -> Cost:
