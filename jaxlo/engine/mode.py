@@ -19,14 +19,14 @@ class Worth(NamedTuple):
     genes: int | None = None
 
 
-# Modelled by `scripts/benchmark gpu-model`. An algorithm counts as its nearest preset, and one that
-# is not listed goes to threads.
+# Modelled by `scripts/benchmark gpu-model`, for a core between an AMD Zen 3 and a Zen 5. An
+# algorithm counts as its nearest preset, and one that is not listed goes to threads.
 _T4 = {
-    "gomea": Worth(20, 5),
-    "gomea-ims": Worth(190, 0.5),
-    "cgomea-p3": Worth(210, 0.4),
-    "ils": Worth(220, 3),
-    "anneal-lanes": Worth(5, 20, genes=1024),
+    "gomea": Worth(25, 3.5),
+    "gomea-ims": Worth(200, 0.6),
+    "cgomea-p3": Worth(200, 0.5),
+    "ils": Worth(180, 4),
+    "anneal-lanes": Worth(9, 11, genes=1024),
 }
 
 
