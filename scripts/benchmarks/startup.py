@@ -32,13 +32,12 @@ def startup(options: Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         cases = _cases(options.shared / "instances/maxcut/G14.txt", scratch)
-        # As after any first use, Python has its bytecode.
-        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
 
         def caching(name: str) -> dict[str, str]:
-            return environment | {"JAXLO_CACHE": str(scratch / name)}
+            return os.environ | {"JAXLO_CACHE": str(scratch / name)}
 
         stages = {}
+        # As after any first use, Python has its bytecode.
         _timed([*cases[next(iter(cases))], "--algorithm", "ils"], caching("bytecode"))
         for name, arguments in cases.items():
             stages[name] = _stages(arguments, caching("profile"), scratch / "spans.json")
