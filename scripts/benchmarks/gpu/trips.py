@@ -94,7 +94,10 @@ def _while(params: Any, body: Callable[..., Any], operands: list[Any], trips: An
 
 
 def _scan(params: Any, body: Callable[..., Any], operands: list[Any], trips: Any) -> Any:
-    fixed, carried = params["num_consts"], params["num_carry"]
+    if "ft_in" in params:  # JAX 0.12
+        fixed, carried, _ = map(len, params["ft_in"].unpack())
+    else:
+        fixed, carried = params["num_consts"], params["num_carry"]
 
     def turn(loop: Any, row: list[Any]) -> Any:
         results, trips = body([*operands[:fixed], *loop[0], *row], loop[1])
