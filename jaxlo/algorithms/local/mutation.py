@@ -1,8 +1,9 @@
 """A (1 + λ) evolutionary algorithm that keeps whatever is no worse, and so drifts across plateaus.
 
 It changes one gene at a time, in a fixed random order, as long as that helps. Once a whole pass has
-not, it also changes two genes, swaps two, or changes several, each the more often the more it has
-paid off lately. It goes on from the best solution that any method has found.
+not, it also swaps two genes, changes several, or changes a few of those that cost least alone and
+draws the neutral ones anew. Each kind comes the more often the more it has paid off lately. It goes
+on from the best solution that any method has found.
 """
 
 import dataclasses
@@ -24,9 +25,10 @@ from jaxlo.problems.landscape import Landscape
 from jaxlo.problems.units import UNSCORED
 
 _MUTATIONS_PER_STEP = 32
-_ONE, _TWO, _SWAP, _SEVERAL = range(4)
-_PRIORS = np.array([8, 2, 1, 1]) << 32
+_ONE, _CHEAP, _SWAP, _SEVERAL = range(4)
+_PRIORS = np.array([8, 4, 1, 1]) << 32
 _SWAP_DRAWS = 8
+_TOURNAMENT_SIZES = 6  # 2 n, n, n / 2 and so on
 
 
 class State(NamedTuple):
@@ -40,6 +42,7 @@ class State(NamedTuple):
     stalls: Array  # int64 []: mutations since the last gain by one gene
     refusals: Array  # int64 []: changes of one gene since the solution last changed
     debts: Array  # int64 [4]: for each kind of mutation, its recent failures
+    effects: Array  # uint64 [n]: by how much the score moved when the gene last changed alone
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -61,10 +64,9 @@ class MutationSearch(Buffered):
         start_key, order_key, key = rng.split(rng.as_key(key), 3)
         ledger, zero = first_evaluations(problem, ledger, initial, start_key), jnp.int64(0)
         best, genes = ledger.best_solution, rng.permutation(order_key, problem.size)
-        debts = jnp.zeros(len(_PRIORS), jnp.int64)
-        return State(
-            ledger, key, best, ledger.best_score, best, genes, jnp.int32(0), zero, zero, debts
-        )
+        debts, effects = jnp.zeros(len(_PRIORS), jnp.int64), jnp.ones(problem.size, jnp.uint64)
+        counters = jnp.int32(0), zero, zero, debts
+        return State(ledger, key, best, ledger.best_score, best, genes, *counters, effects)
 
     def step(self, problem: Landscape, state: State) -> State:
         is_behind = state.ledger.kept_score > state.score
@@ -95,10 +97,11 @@ class MutationSearch(Buffered):
         is_union = (lanes == 0) & jnp.any(state.union != state.solution) & (self.offspring > 1)
         is_single = (kinds == _ONE) & ~is_union
         turns = state.position + loops.running_sum(is_single) - 1
+        genes = loops.gather(state.genes, turns % problem.size)
 
         def mutate(lane: Array, mutants: Array) -> Array:
-            gene = load(state.genes, load(turns, lane) % problem.size)
-            mutant = _mutant(problem, state, load(kinds, lane), gene, rng.fold(gene_key, lane))
+            own = load(kinds, lane), load(genes, lane), rng.fold(gene_key, lane)
+            mutant = _mutant(problem, state, *own)
             return store(mutants, lane, jnp.where(load(is_union, lane), state.union, mutant))
 
         mutants = jnp.zeros((self.offspring, problem.size), jnp.uint8)
@@ -112,6 +115,12 @@ class MutationSearch(Buffered):
         failures = jnp.sum(is_of_kind * jnp.where(holds, 1, 2)[None, :], axis=1)
         has_paid = jnp.any(is_of_kind & gains[None, :], axis=1)
         singles = jnp.sum(is_single, dtype=jnp.int32)
+        moved = jnp.maximum(scores, state.score) - jnp.minimum(scores, state.score)
+
+        def note_effect(lane: Array, effects: Array) -> Array:
+            gene, new = load(genes, lane), load(moved, lane).astype(jnp.uint64)
+            return store(effects, gene, jnp.where(load(is_single, lane), new, load(effects, gene)))
+
         return State(
             ledger=ledger,
             key=key,
@@ -123,6 +132,7 @@ class MutationSearch(Buffered):
             stalls=jnp.where(has_paid[_ONE], 0, state.stalls + self.offspring),
             refusals=jnp.where(best >= state.score, 0, state.refusals + singles),
             debts=jnp.where(has_paid, state.debts // 4, state.debts + failures),
+            effects=loops.for_range(0, self.offspring, note_effect, state.effects),
         )
 
 
@@ -139,28 +149,59 @@ def _kinds(problem: Landscape, state: State, keys: Array) -> Array:
 
 def _mutant(problem: Landscape, state: State, kind: Array, gene: Array, key: Array) -> Array:
     """uint8 [n]. `gene` is the next of the pass."""
-    size, solution = problem.size, state.solution
-    count_key, first_key, gene_key = rng.split(key, 3)
+    size, solution, is_cheap = problem.size, state.solution, kind == _CHEAP
+    count_key, first_key, gene_key, neutral_key = rng.split(key, 4)
     first = jnp.where(kind == _ONE, gene, rng.below(first_key, size))
-    # More than k genes change with a chance of about 1 / k.
-    count = jnp.where(kind == _SEVERAL, 2 + size // (1 + rng.below(count_key, size)), 2)
-    others = (first + 1 + rng.below(rng.fold(count_key, jnp.arange(_SWAP_DRAWS)), size - 1)) % size
-    own, theirs = load(solution, first), loops.gather(solution, others)
-    fits = (own < loops.gather(problem.alphabet, others)) & (theirs < load(problem.alphabet, first))
-    can_swap = fits & (theirs != own)
-    partner = jnp.max(jnp.where(can_swap, jnp.arange(_SWAP_DRAWS) * size + others, -1))
-    is_swap, partner = (kind == _SWAP) & (partner >= 0), (partner % size).astype(jnp.int32)
+    partner = _swap_partner(problem, solution, first, count_key)
+    is_swap = (kind == _SWAP) & (partner >= 0)
+
+    def redraw_neutral(mutant: Array) -> Array:
+        return jnp.where(state.effects == 0, rng.solution(neutral_key, problem.alphabet), mutant)
 
     def change(number: Array, mutant: Array) -> Array:
         own_key = rng.fold(gene_key, number)
         other = jnp.where(is_swap, partner, (first + 1 + rng.below(own_key, size - 1)) % size)
-        gene = jnp.where(number == 0, first, other)
+        gene = _cheaper(state, mutant, jnp.where(number == 0, first, other), is_cheap, own_key)
         value = random_other_value(problem, solution, gene, own_key << 32)
         return store(
             mutant, gene, jnp.where(is_swap, load(solution, first + partner - gene), value)
         )
 
-    return loops.for_range(0, jnp.where(kind == _ONE, 1, count), change, solution)
+    mutant = loops.when(is_cheap, redraw_neutral, solution)
+    fewest = jnp.where(jnp.any(mutant != solution), 0, 2)  # one change alone has been tried
+    few = fewest + rng.below(count_key, 4 - fewest)
+    several = 2 + size // (1 + rng.below(count_key, size))  # over k with a chance of about 1 / k
+    count = jnp.where(is_cheap, few, jnp.where(kind == _SEVERAL, several, 2))
+    return loops.for_range(0, jnp.where(kind == _ONE, 1, count), change, mutant)
+
+
+def _swap_partner(problem: Landscape, solution: Array, gene: Array, key: Array) -> Array:
+    """int32 []: a gene that can trade its value with this one, or -1 if none was drawn."""
+    size, draws = problem.size, jnp.arange(_SWAP_DRAWS, dtype=jnp.int64)
+    others = (gene + 1 + rng.below(rng.fold(key, draws), size - 1)) % size
+    own, theirs = load(solution, gene), loops.gather(solution, others)
+    fits = (own < loops.gather(problem.alphabet, others)) & (theirs < load(problem.alphabet, gene))
+    last = jnp.max(jnp.where(fits & (theirs != own), draws * size + others, -1))
+    return jnp.where(last < 0, -1, last % size).astype(jnp.int32)
+
+
+def _cheaper(state: State, mutant: Array, gene: Array, is_wanted: Array, key: Array) -> Array:
+    """int32 []: the winner of a tournament with `gene`, which the least effect wins.
+
+    Neutral genes lose, and so do those that the mutant has changed.
+    """
+    size = len(mutant)
+
+    def cost(gene: Array) -> Array:
+        is_open = load(mutant, gene) == load(state.solution, gene)
+        return load(state.effects, gene) * is_open - 1  # 0 wraps round to the highest
+
+    def challenge(number: Array, best: Array) -> Array:
+        rival = rng.below(rng.fold(key, number + 1), size)
+        return jnp.where(cost(rival) < cost(best), rival, best)
+
+    rivals = 2 * size >> rng.below(rng.fold(key, 0), _TOURNAMENT_SIZES)
+    return loops.for_range(0, jnp.where(is_wanted, rivals, 0), challenge, gene)
 
 
 def _evaluated(problem: Landscape, mutants: Array, ledger: Ledger) -> tuple[Array, Ledger]:
