@@ -197,7 +197,7 @@ def settle(rounds: int, body: Callable[[T], T], carry: T) -> T:
 def each(function: Callable[..., T], *rows: Array) -> T:
     """`function` of each row of some arrays: all at once in lockstep, and else in turn."""
     if in_lockstep():
-        return jax.vmap(function)(*rows)
+        return side_by_side(function)(*rows)
     # Traced once, to learn the shapes.
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*(array[0] for array in rows))
 

@@ -43,16 +43,30 @@ def parallel_mixing(
         is_afforded = _first_of(asked.reshape(-1), left).reshape(asked.shape)
         return jnp.where(gather(is_afforded.T, owners).T, offer, solution)
 
-    def mixed(solution: Array, offer: Array) -> tuple[Array, Array]:
+    def at_once(solution: Array, score: Array, offer: Array) -> tuple[Array, Array]:
         zeros = jnp.zeros(problem.size, jnp.int64)
         gains = loops.add_at(zeros, owners, problem.gains_by_gene(solution, offer))
         child = loops.computed(lambda: jnp.where(gather(gains, owners) >= 0, offer, solution))
-        return child, jnp.sum(jnp.maximum(gains, 0) >> 1)
+        return child, score + jnp.sum(jnp.maximum(gains, 0) >> 1)
+
+    def in_turn(solution: Array, score: Array, offer: Array) -> tuple[Array, Array]:
+        """For a score that is no sum of terms, as under constraints."""
+        is_asked = changed(solution, offer)
+
+        def try_subset(owner: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+            trial = jnp.where(owners == owner, offer, old[0])
+            found = problem.score(trial)
+            return loops.select(found >= old[1], (trial, found), old)
+
+        def visit(owner: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+            return loops.when(loops.load(is_asked, owner), lambda o: try_subset(owner, o), old)
+
+        return loops.for_range(0, problem.size, visit, (solution, score))
 
     asked = loops.each(changed, solution, offer)
     wanted = jnp.sum(asked)
-    children, gains = loops.each(mixed, solution, loops.when(wanted > left, within_budget, offer))
-    scores = score + gains
+    offer = loops.when(wanted > left, within_budget, offer)
+    children, scores = loops.each(at_once if problem.has_terms else in_turn, solution, score, offer)
     best, child = jnp.max(scores), loops.load(children, jnp.argmax(scores))
     ledger = ledger._replace(evaluations=ledger.evaluations + jnp.minimum(wanted, left))
     return children, scores, ledger.note(best, child).keep(child, best)

@@ -85,7 +85,9 @@ def test_auto_finds_the_optimum(kind):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(n, marks=[pytest.mark.slow] * (n not in ("ils", "anneal-lanes")))
+        pytest.param(
+            n, marks=[pytest.mark.slow] * (n not in ("ils", "anneal-lanes", "gomea-parallel"))
+        )
         for n in PRESETS
     ],
 )
@@ -96,6 +98,17 @@ def test_every_algorithm_takes_constraints(name):
     assert (
         result.history[0].values.tolist() == problem.evaluate(result.history[0].solutions).tolist()
     )
+
+
+def test_parallel_mixing_under_constraints_is_alike_in_both_modes():
+    options = {"runs": 3, "max_evaluations": 700}
+    first, second = (
+        jaxlo.solve(KINDS["qubo"](), "gomea-parallel", mode=mode, **options)
+        for mode in ("threads", "batched")
+    )
+    assert first.evaluations.tolist() == second.evaluations.tolist()
+    assert first.best_solution.tolist() == second.best_solution.tolist()
+    assert first.best_value.min() == OPTIMUM
 
 
 def test_deltas_agree_with_whole_scores(x64):
