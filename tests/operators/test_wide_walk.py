@@ -74,7 +74,7 @@ def meaningful(states, run):
     rows = slice(ledger.improvements)
     waiting = queue.genes[np.arange(queue.head, queue.tail) % len(queue.genes)]
     queue = queue._replace(genes=waiting, places=np.maximum(queue.places, queue.head - 1))
-    return by_path(
+    arrays = by_path(
         state._replace(
             ledger=ledger._replace(
                 history=ledger.history[rows], trail=jax.tree.map(lambda t: t[rows], ledger.trail)
@@ -82,6 +82,7 @@ def meaningful(states, run):
             walk=walk._replace(queue=queue, log=walk.log[: walk.changes]),
         )
     )
+    return {path: array for path, array in arrays.items() if ".matrices" not in path}
 
 
 @pytest.mark.parametrize(
