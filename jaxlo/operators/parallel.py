@@ -2,6 +2,7 @@
 
 Subsets of one colour share no subfunction, so one pass over the subfunctions tells what each of
 them would gain. The sequential work is a pass for each colour, however large the problem is.
+Where the score is no sum of subfunctions, the subsets are scored in turn.
 """
 
 import jax.numpy as jnp
@@ -50,16 +51,15 @@ def parallel_mixing(
         return child, score + jnp.sum(jnp.maximum(gains, 0) >> 1)
 
     def in_turn(solution: Array, score: Array, offer: Array) -> tuple[Array, Array]:
-        """For a score that is no sum of terms, as under constraints."""
         is_asked = changed(solution, offer)
 
-        def try_subset(owner: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-            trial = jnp.where(owners == owner, offer, old[0])
-            found = problem.score(trial)
-            return loops.select(found >= old[1], (trial, found), old)
-
         def visit(owner: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-            return loops.when(loops.load(is_asked, owner), lambda o: try_subset(owner, o), old)
+            def try_subset(old: tuple[Array, Array]) -> tuple[Array, Array]:
+                trial = jnp.where(owners == owner, offer, old[0])
+                found = problem.score(trial)
+                return loops.select(found >= old[1], (trial, found), old)
+
+            return loops.when(loops.load(is_asked, owner), try_subset, old)
 
         return loops.for_range(0, problem.size, visit, (solution, score))
 
